@@ -1,0 +1,79 @@
+"""What the benchmarks share: the recording, the clock and the tables."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import mne
+import pandas as pd
+
+RESULTS = Path(__file__).resolve().parents[1] / "doc" / "results"
+
+
+@cache
+def sample(spacing: str = "oct-6") -> tuple[list, mne.Forward, mne.Covariance]:
+    """Read MNE's sample recording, with an oct-6 or an ico-5 forward."""
+    root = mne.datasets.sample.data_path(download=False)
+    folder = root / "MEG" / "sample"
+    if not folder.is_dir():
+        raise SystemExit("This benchmark needs mne.datasets.sample.data_path().")
+    evokeds = mne.read_evokeds(folder / "sample_audvis-ave.fif", baseline=(None, 0))
+    noise_cov = mne.read_cov(folder / "sample_audvis-cov.fif")
+    path = folder / f"sample_audvis-meg-eeg-{spacing}-fwd.fif"
+    if path.exists():
+        return evokeds, mne.read_forward_solution(path), noise_cov
+    subjects = root / "subjects"
+    src = mne.setup_source_space(
+        "sample", "ico5", subjects_dir=subjects, add_dist=False
+    )
+    trans = folder / "sample_audvis_raw-trans.fif"
+    bem = subjects / "sample" / "bem" / "sample-5120-5120-5120-bem-sol.fif"
+    forward = mne.make_forward_solution(evokeds[0].info, trans, src, bem, mindist=3.0)
+    return evokeds, forward, noise_cov
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """Return the median time in seconds, and the result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return sorted(seconds)[repeats // 2], result
+
+
+def peak_megabytes(work: Callable[[], Any]) -> float:
+    """Return the most memory that the work held at once, its result included."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def save(name: str, table: Any) -> None:
+    """Print a table, and write it where the documentation reads it."""
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return (
+            "" if pd.isna(value) else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+        )
+
+    table = pd.DataFrame(table).map(cell)
+    RESULTS.mkdir(exist_ok=True)
+    table.to_csv(RESULTS / f"{name}.csv", index=False)
+    print(f"\n{name}\n{table.to_string(index=False)}", flush=True)
+
+
+def checked(rows: list[dict]) -> pd.DataFrame:
+    """Return a study's table, refusing one whose means would hide failed runs."""
+    table = pd.DataFrame(rows)
+    if table["failure"].notna().any():
+        raise RuntimeError(table[table["failure"].notna()].to_string())
+    return table

@@ -1,0 +1,128 @@
+"""Parameter descriptions that several docstrings share."""
+
+import inspect
+from collections.abc import Callable
+from string import Template
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_TEXT = {
+    "inputs": """
+evokeds : mne.Evoked | list of mne.Evoked | dict of mne.Evoked
+    One response a condition, named by its key or its ``comment``.
+$models""",
+    "models": """
+forward : mne.Forward
+    The forward model, on any kind of source space.
+noise_cov : mne.Covariance
+    The noise covariance of single trials.""",
+    "window": """
+tmin, tmax : float | None
+    The window to solve, in seconds; all samples by default. Samples before time
+    zero serve to measure the noise, whatever the window.""",
+    "loose": """
+loose : float | dict | "auto"
+    The prior variance of tangential against normal currents: 0 is fixed orientation
+    and 1 is free. A dict gives one value for each kind of source space. ``"auto"``
+    is 0.2 on a cortex, 0 for a fixed forward and 1 elsewhere.""",
+    "depth": """
+depth : float | None
+    The exponent of depth weighting, as in :func:`mne.inverse_sparse.mixed_norm`.""",
+    "rank": """
+rank : None | "info" | "full" | dict
+    The rank of the noise, such as ``dict(meg=70)``. By default, the smaller of the
+    header's and an estimate from ``noise_cov``.""",
+    "weights": """
+weights : array, shape (n_sources,) | mne.SourceEstimate | None
+    A larger weight means less penalty, and zero leaves a source out. An estimate
+    gives its peak amplitudes, matched by vertex.""",
+    "pick_ori": """
+pick_ori : None | "normal" | "vector"
+    By default an estimate holds signed amplitudes for fixed orientation, and
+    magnitudes otherwise. ``"normal"`` keeps the signed normal part, and ``"vector"``
+    the three components in the head frame.""",
+    "priors": "$loose\n$depth\n$rank\n$weights\n$pick_ori",
+    "solver": """
+solver : "auto" | "ista" | "fista"
+    The fast solver, or one of the two proximal gradient methods.""",
+    "tol": """
+tol : float
+    The duality gap to reach, over ½‖M‖². Missing it warns.""",
+    "max_iter": """
+max_iter : int | None
+    The most iterations to run. By default, a limit that suits the solver.""",
+    "verbose": """
+verbose : bool | str | int | None
+    The level of MNE's logger during the call. ``False`` silences progress.""",
+    "rng": """
+rng : int | numpy.random.Generator | None
+    The seed of the random numbers.""",
+    "solution": """
+solution : Solution
+    One source estimate a condition, in A·m.""",
+    "src": """
+src : mne.SourceSpaces
+    The source space of the forward model, ``forward["src"]``.""",
+    "threshold": """
+threshold : float | "auto"
+    The share of an estimate's peak, from 0 to 1, below which sources are left out.""",
+    "info": """
+info : mne.Info
+    The sensors.
+forward : mne.Forward
+    Their forward model, on a cortex.""",
+    "noise": """
+noise : "white" | "cortical"
+    Independent on each sensor, or the field of independent activity at every source
+    with a hundredth of its power added on the sensors. Both are white in time.""",
+    "cortex": """
+$src
+subjects_dir : path-like | None
+    The folder of FreeSurfer subjects. By default, MNE's ``SUBJECTS_DIR``.
+truth : dict of mne.Label | list of mne.Label | mne.Label | None
+    Regions to outline in black.
+zoom : bool
+    Show only the surroundings of what is drawn.""",
+    "target": """
+target : object
+    What was drawn on. Call ``show()`` on a plotter; or set ``pyvista.OFF_SCREEN``
+    beforehand, and call ``screenshot(path)``.""",
+    "ax": """
+ax : matplotlib.axes.Axes | None
+    Where to draw; a new figure by default.""",
+    "returns_ax": """
+ax : matplotlib.axes.Axes
+    The axes drawn on.""",
+    "system": """
+gain : array, shape (n_channels, n_sources * n_orient)
+    The matrix G.
+data : array, shape (n_channels, n_samples)
+    The matrix M, with any conditions side by side.""",
+    "lam": """
+lam : float
+    The absolute penalty λ, above zero.""",
+    "lengths": """
+lengths : list of int
+    The number of samples in each condition.""",
+    "n_orient": """
+n_orient : int
+    The number of adjacent gain columns that belong to one source.""",
+    "penalty_weights": """
+penalty_weights : array, shape (n_sources, n_conditions) | None
+    The positive weights w; a larger one means more penalty. Shape (n_sources,)
+    gives one a source, and (1, n_conditions) one a condition.""",
+    "fit": """
+fit : Fit
+    The coefficients X and their certificate.""",
+}
+
+
+def fill_doc(function: F) -> F:
+    """Replace each ``$name`` in a docstring by the shared text of that name."""
+    texts = {name: text.strip("\n") for name, text in _TEXT.items()}
+    doc = inspect.cleandoc(function.__doc__ or "")
+    while "$" in doc:
+        doc = Template(doc).substitute(texts)
+    function.__doc__ = doc
+    return function

@@ -1,0 +1,16 @@
+"""Progress bars that follow MNE's ``verbose``."""
+
+import logging
+from typing import Any
+
+from tqdm import tqdm
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # or tqdm leaves a thread running
+
+
+def progress_bar(total: int, description: str) -> Any:
+    """Return a bar that appears once the work has taken a second."""
+    silent = not logging.getLogger("mne").isEnabledFor(logging.INFO)
+    return _Bar(total=total, desc=description, disable=silent, delay=1.0, leave=False)

@@ -1,0 +1,101 @@
+"""The fsaverage5 cortex and a three-layer head, as a FreeSurfer subject."""
+
+import importlib.util
+import shutil
+from functools import partial
+from pathlib import Path
+
+import mne
+import nibabel
+import numpy as np
+from scipy.spatial import ConvexHull, KDTree
+
+from .._typing import Array, Indices
+from .cache import cached_file
+
+SUBJECT = "fsaverage5"
+FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"
+
+_SURFACES = {"white": "white", "pial": "pial", "inflated": "infl", "sphere": "sphere"}
+_MIN_LAYER = 3.0  # mm, for the skull and for the scalp
+
+
+def write_subject(subjects_dir: Path) -> None:
+    """Write those of the subject's files that are missing."""
+    subject = subjects_dir / SUBJECT
+    for hemi, side in (("lh", "left"), ("rh", "right")):
+        for name, stem in _SURFACES.items():
+            write = partial(_write_cortex, f"{stem}_{side}")
+            cached_file(subject / "surf" / f"{hemi}.{name}", write)
+        cached_file(subject / "surf" / f"{hemi}.curv", partial(_write_curvature, side))
+    for name in ("head", "fiducials", "trans"):
+        copy = partial(shutil.copyfile, FSAVERAGE / f"fsaverage-{name}.fif")
+        cached_file(subject / "bem" / f"{SUBJECT}-{name}.fif", copy)
+    for name in ("inner_skull", "outer_skull", "outer_skin"):
+        cached_file(subject / "bem" / f"{name}.surf", partial(_write_layer, name))
+
+
+def head_model(subjects_dir: Path, conductivity: tuple[float, ...]) -> dict:
+    """Return the boundary element solution, for one or three conductivities."""
+    surfaces = mne.make_bem_model(SUBJECT, None, conductivity, subjects_dir)
+    for surface in surfaces:
+        # Big-endian as read, which MNE's compiled MEG code refuses.
+        surface["tris"] = surface["tris"].astype(np.int64)
+    return mne.make_bem_solution(surfaces)
+
+
+def _read_nilearn(stem: str) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    spec = importlib.util.find_spec(
+        "nilearn"
+    )  # its files are enough; importing is slow
+    if spec is None or spec.origin is None:
+        raise ImportError(
+            "The template head takes its cortex from nilearn: pip install nilearn"
+        )
+    folder = Path(spec.origin).parent / "datasets" / "data" / "fsaverage5"
+    return nibabel.load(folder / f"{stem}.gii.gz").agg_data()
+
+
+def _write_cortex(stem: str, path: Path) -> None:
+    mne.write_surface(path, *_read_nilearn(stem))
+
+
+def _write_curvature(side: str, path: Path) -> None:
+    nibabel.freesurfer.write_morph_data(path, _read_nilearn(f"curv_{side}"))
+
+
+def _write_layer(name: str, path: Path) -> None:
+    """Resample a layer along rays from the head's centre.
+
+    MNE ships no outer skull, so it is put halfway between the inner skull and the scalp.
+    """
+    inner, scalp = (
+        1e3 * mne.read_bem_surfaces(FSAVERAGE / f"fsaverage-{stem}.fif")[0]["rr"]
+        for stem in ("inner_skull-bem", "head")
+    )
+    centre = inner.mean(axis=0)
+    rays, triangles = _icosahedron()
+    # One mm further out, since flat triangles cut inside the curved surface.
+    brain = _radii(inner - centre, rays) + 1.0
+    # Under the brain a ray runs down the neck; the model head is closed there.
+    thickness = np.clip(_radii(scalp - centre, rays) - brain, 2 * _MIN_LAYER, 30.0)
+    share = {"inner_skull": 0.0, "outer_skull": 0.5, "outer_skin": 1.0}[name]
+    radii = brain + share * thickness
+    mne.write_surface(path, centre + radii[:, np.newaxis] * rays, triangles)
+
+
+def _icosahedron() -> tuple[Array, Indices]:
+    """Return ico-3: FreeSurfer's first 642 vertices, with outward triangles."""
+    rays = _read_nilearn("sphere_left")[0][:642].astype(float)
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    triangles = ConvexHull(rays).simplices
+    inward = np.linalg.det(rays[triangles]) < 0
+    triangles[inward] = triangles[inward, ::-1]
+    return rays, triangles
+
+
+def _radii(points: Array, rays: Array) -> Array:
+    """Interpolate a surface's distance from the origin along each ray."""
+    radii = np.linalg.norm(points, axis=1)
+    angles, nearest = KDTree(points / radii[:, np.newaxis]).query(rays, 3)
+    return np.average(radii[nearest], axis=1, weights=1 / (angles + 1e-9))

@@ -1,0 +1,1 @@
+"""One file a method: prepare, choose the penalty, solve, wrap. Internal."""

@@ -1,0 +1,88 @@
+"""The minimum-norm estimate."""
+
+from typing import Any
+
+import mne
+
+from .._docs import fill_doc
+from .._typing import Verbose
+from ..problem.conditions import Evokeds
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.problem import Problem
+from ..problem.whitening import Rank
+from ..selection.curve import Selection
+from ..selection.quadratic import ridge_rule
+from ..solution import Solution
+from ..solvers.fit import Fit
+from ..solvers.l2 import minimum_norm
+from ..solvers.monitor import Monitor
+from ..solvers.ridge import RidgeSpectrum
+from .options import check_lambda2, check_solver
+from .wrap import value_of, wrap_fit
+
+RULES = ("discrepancy", "gcv", "lcurve")
+
+
+@fill_doc
+@mne.verbose
+def localize_l2(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    lambda2: float | str = "auto",
+    *,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    tol: float = 1e-6,
+    verbose: Verbose = None,
+) -> Solution:
+    """Localise each condition on its own, with the minimum-norm prior.
+
+    Minimises ½‖M − GX‖² + (λ/2)‖X‖² for the whitened data M and the whitened,
+    weighted gain G. With ``depth=None`` it equals MNE's
+    ``apply_inverse(method="MNE")``.
+
+    Parameters
+    ----------
+    $inputs
+    lambda2 : float | "auto" | "discrepancy" | "gcv" | "lcurve"
+        The penalty λ, as in :func:`mne.minimum_norm.apply_inverse`, or the rule that
+        chooses one for all conditions. ``"auto"`` is ``"discrepancy"``.
+    $window
+    $priors
+    $tol
+    $verbose
+
+    Returns
+    -------
+    $solution
+    """
+    lambda2 = check_lambda2(lambda2, RULES)
+    check_solver("auto", (), tol, None)
+    problem = prepare(
+        evokeds, forward, noise_cov, tmin, tmax, loose, depth, rank, weights, pick_ori
+    )
+    fit, choice = fit_l2(problem, lambda2, tol)
+    return wrap_fit("l2", problem, fit, choice, tol, dense=True)
+
+
+def fit_l2(
+    problem: Problem, lambda2: float | str, tol: float
+) -> tuple[Fit, float | Selection]:
+    """Choose the penalty if a rule is named, and solve."""
+    gain, data = problem.gain, problem.data
+    gram = gain @ gain.T
+    choice = (
+        ridge_rule(lambda2, RidgeSpectrum.of([gram], [data]), problem.noise.energy)
+        if isinstance(lambda2, str)
+        else lambda2
+    )
+    monitor = Monitor(data, tol, None)
+    fit = minimum_norm(gain, gram, data, value_of(choice), monitor, problem.n_orient)
+    return fit, choice

@@ -1,0 +1,73 @@
+"""From a solver's arrays to a Solution."""
+
+from typing import Any
+
+import numpy as np
+from mne.utils import logger
+
+from .._typing import Array, Indices
+from ..problem.estimates import all_vertices
+from ..problem.problem import Problem
+from ..selection.curve import Selection
+from ..solution import Solution
+from ..solvers.fit import Fit
+from ..solvers.monitor import warn_unless_converged
+
+
+def wrap_fit(
+    method: str,
+    problem: Problem,
+    fit: Fit,
+    regularization: float | Selection,
+    tol: float,
+    *,
+    dense: bool = False,
+) -> Solution:
+    """Return a convex solver's fit in A·m, and warn if it missed the tolerance."""
+    warn_unless_converged(fit, tol)
+    estimates, attributes = describe(problem, fit.active, fit.values, dense=dense)
+    solution = Solution(
+        estimates,
+        **attributes,
+        **describe_choice(regularization),
+        method=method,
+        gap=fit.gap,
+        history=fit.history,
+        converged=fit.converged,
+        n_iter=fit.n_iter,
+    )
+    logger.info(repr(solution))
+    return solution
+
+
+def describe(
+    problem: Problem, active: Indices, values: Array, *, dense: bool = False
+) -> tuple[list[Any], dict[str, Any]]:
+    """Return each condition's estimate, and the attributes that all methods share."""
+    estimates, residuals = [], []
+    for condition in problem.conditions:
+        currents = problem.currents(values, active, condition)
+        residuals.append(problem.residual(currents, active, condition))
+        estimates.append(problem.estimate(currents, active, condition, dense=dense))
+    left = problem.data - problem.field(active, values)
+    total = np.vdot(problem.data, problem.data)
+    return estimates, {
+        "names": [condition.name for condition in problem.conditions],
+        "residuals": residuals,
+        "explained_variance": float(1 - np.vdot(left, left) / total) if total else 0.0,
+        "_all_vertices": all_vertices(problem.sources.src),
+        "_visibility": problem.sources.visibility() if dense else None,
+    }
+
+
+def describe_choice(regularization: float | Selection) -> dict[str, Any]:
+    """Return the attributes that record a given or a chosen regularisation."""
+    selection = regularization if isinstance(regularization, Selection) else None
+    return {"regularization": value_of(regularization), "selection": selection}
+
+
+def value_of(regularization: float | Selection) -> float:
+    """Return the number, whether it was given or chosen."""
+    if isinstance(regularization, Selection):
+        return regularization.chosen
+    return float(regularization)

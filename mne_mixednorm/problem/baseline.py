@@ -1,0 +1,50 @@
+"""The noise in each condition, measured before time zero."""
+
+import numpy as np
+from mne.utils import logger, warn
+
+from .._typing import Array
+from ..selection.noise import ConditionNoise, Noise
+from .problem import Condition
+
+_MIN_SAMPLES = 10
+_MAX_MISMATCH = 4.0
+
+
+def measure_noise(conditions: list[Condition], baselines: list[Array]) -> Noise:
+    """Measure the noise on whitened baselines, or trust the covariance without one."""
+    parts, mismatched = [], {}
+    for condition, baseline in zip(conditions, baselines, strict=True):
+        n_samples = condition.samples.shape[1]
+        if baseline.shape[1] < _MIN_SAMPLES or not np.median(np.abs(baseline)):
+            cutoff = condition.info["lowpass"] / condition.info["sfreq"]
+            parts.append(ConditionNoise.nominal(n_samples, cutoff))
+            logger.info(f"No baseline in {condition.name!r}: trusting the covariance")
+            continue
+        parts.append(ConditionNoise.from_baseline(n_samples, baseline))
+        power = parts[-1].variance
+        logger.info(f"Whitened noise power in {condition.name!r}: {power:.3g}")
+        if not 1 / _MAX_MISMATCH < power < _MAX_MISMATCH:
+            mismatched[condition.name] = power
+    if mismatched:
+        name = max(mismatched, key=lambda key: abs(np.log(mismatched[key])))
+        _warn_of_mismatch(name, mismatched[name])
+    return Noise(len(baselines[0]), parts)
+
+
+def _warn_of_mismatch(name: str, power: float) -> None:
+    if power > 1:
+        cause = (
+            "noise_cov may already describe the average, where it should describe "
+            "single trials, or the data may lack baseline correction"
+        )
+    else:
+        cause = (
+            "nave may be too low (an EvokedArray has nave=1 unless told), or the data "
+            "may have been filtered after noise_cov was computed"
+        )
+    warn(
+        f"The baseline of condition {name!r} has {power:.3g} times the noise power "
+        f"that noise_cov and nave predict: {cause}. An ad hoc covariance or wrong "
+        "units do this too. Automatic choices use the measured level."
+    )

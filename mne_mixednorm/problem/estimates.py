@@ -1,0 +1,76 @@
+"""Source estimates as rows of a source space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._typing import Array, Indices
+
+# By kind of source space: the class for scalars, then for vectors.
+ESTIMATE_CLASSES = {
+    "surface": (mne.SourceEstimate, mne.VectorSourceEstimate),
+    "volume": (mne.VolSourceEstimate, mne.VolVectorSourceEstimate),
+    "discrete": (mne.VolSourceEstimate, mne.VolVectorSourceEstimate),
+    "mixed": (mne.MixedSourceEstimate, mne.MixedVectorSourceEstimate),
+}
+ESTIMATES = tuple({cls for pair in ESTIMATE_CLASSES.values() for cls in pair})
+
+
+def amplitudes(stc: Any) -> Array:
+    """Return the size of the current, sources × samples."""
+    return np.linalg.norm(stc.data, axis=1) if stc.data.ndim == 3 else np.abs(stc.data)
+
+
+def rms(stc: Any) -> Array:
+    """Return each source's root mean square over time."""
+    rows = stc.data.reshape(len(stc.data), int(np.prod(stc.data.shape[1:])))
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float) / stc.data.shape[-1])
+
+
+def all_vertices(src: mne.SourceSpaces) -> list[Indices]:
+    """Return the vertex numbers of every source, as an estimate lists them."""
+    return [np.array(part["vertno"], dtype=np.intp) for part in src]
+
+
+def source_positions(src: mne.SourceSpaces) -> Array:
+    """Return the position of every source in metres, sources × 3."""
+    return np.concatenate([part["rr"][part["vertno"]] for part in src])
+
+
+def split_vertices(everything: Sequence[Indices], indices: Indices) -> list[Indices]:
+    """Return the vertex numbers of the sources at these sorted indices."""
+    stops = np.cumsum([len(part) for part in everything])
+    flat = np.concatenate(everything)[indices]
+    return np.split(flat, np.searchsorted(indices, stops[:-1]))
+
+
+def source_indices(
+    name: str, vertices: Sequence[Indices], src: mne.SourceSpaces
+) -> Indices:
+    """Return each vertex's index among the sources, or -1 if it is no source."""
+    if len(vertices) != len(src):
+        raise ValueError(
+            f"{name} lies on a source space of {len(vertices)} parts, not on this "
+            f"{src.kind} one of {len(src)}."
+        )
+    indices, offset = [], 0
+    for wanted, known in zip(vertices, all_vertices(src), strict=True):
+        found = np.isin(wanted, known)
+        indices.append(np.where(found, offset + np.searchsorted(known, wanted), -1))
+        offset += len(known)
+    return np.concatenate(indices)
+
+
+def make_estimate(
+    kind: str,
+    data: np.ndarray,
+    vertices: list[Indices],
+    tmin: float,
+    tstep: float,
+    subject: str | None,
+) -> Any:
+    """Wrap data, sources × samples or sources × 3 × samples, in MNE's class for it."""
+    cls = ESTIMATE_CLASSES[kind][data.ndim == 3]
+    return cls(data, vertices, tmin, tstep, subject=subject)

@@ -1,0 +1,144 @@
+"""The whitened problem that every method solves, and the way back to A·m."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._typing import Array, Indices
+from ..selection.noise import Noise
+from ..solvers.fit import columns_of
+from .estimates import make_estimate, split_vertices
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One condition's window, on the channels in use."""
+
+    name: str
+    nave: float
+    tmin: float
+    info: mne.Info  # the caller's: never to be changed
+    rows: Indices  # the channels of info that are in use
+    samples: Array  # channels × samples, in the units of the recording
+    columns: slice  # its place in Problem.data
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources in the problem: those with a lead field and a weight."""
+
+    src: mne.SourceSpaces
+    indices: Indices  # their places in the source space
+    axes: Array  # sources × orientations × 3, in the head frame
+    normals: Array  # sources × 3
+    scale: Array  # sources × orientations: A·m for one unit of a coefficient
+    sensitivity: Array  # the norm of each whitened lead field
+    lead_field: np.ndarray  # sources × orientations × channels, not whitened
+
+    @property
+    def n_orient(self) -> int:
+        """The number of gain columns to a source."""
+        return self.axes.shape[1]
+
+    def visibility(self) -> Array:
+        """Return the whitened field of one A·m, for every source of the space."""
+        visibility = np.zeros(sum(len(part["vertno"]) for part in self.src))
+        visibility[self.indices] = self.sensitivity
+        return visibility
+
+
+@dataclass(frozen=True)
+class Problem:
+    """M = GX + noise, with noise of about unit variance and ‖G‖² equal to the rank.
+
+    Condition k's columns of M and X carry the factor √nave_k.
+    """
+
+    gain: Array  # rank × (sources · orientations)
+    data: Array  # rank × samples, the conditions side by side
+    noise: Noise
+    conditions: list[Condition]
+    sources: Sources
+    whitener: Array
+    projector: Array
+    pick_ori: str | None
+
+    @property
+    def n_orient(self) -> int:
+        """The number of gain columns to a source."""
+        return self.sources.n_orient
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of samples in each condition."""
+        return [condition.samples.shape[1] for condition in self.conditions]
+
+    def field(self, active: Indices, values: Array) -> Array:
+        """Return GX, for the coefficients of the active sources."""
+        if len(values) == self.gain.shape[1]:
+            return self.gain @ values
+        return self.gain[:, columns_of(active, self.n_orient)] @ values
+
+    def currents(self, values: Array, active: Indices, condition: Condition) -> Array:
+        """Turn the active sources' coefficients into A·m along their axes."""
+        own = values[:, condition.columns]
+        own = own.reshape(len(active), self.n_orient, own.shape[1])
+        factor = self.sources.scale[active] / np.sqrt(condition.nave)
+        return own * factor[..., np.newaxis]
+
+    def estimate(
+        self, currents: Array, active: Indices, condition: Condition, *, dense: bool
+    ) -> Any:
+        """Wrap currents as an MNE estimate, on every source if ``dense``."""
+        sources, src = self.sources, self.sources.src
+        axes = sources.axes[active]
+        if self.pick_ori == "vector":
+            data = axes.transpose(0, 2, 1) @ currents
+        elif self.n_orient == 1:
+            data = currents[:, 0]
+        elif self.pick_ori == "normal":
+            data = np.einsum("iod,id,iot->it", axes, sources.normals[active], currents)
+        else:
+            data = np.sqrt(np.einsum("iot,iot->it", currents, currents))
+        everything = [part["vertno"] for part in src]
+        indices, n_sources = sources.indices[active], sum(map(len, everything))
+        if dense and len(indices) < n_sources:
+            data, rows = np.zeros((n_sources, *data.shape[1:])), data
+            data[indices], indices = rows, np.arange(n_sources)
+        return make_estimate(
+            src.kind,
+            data,
+            split_vertices(everything, indices),
+            condition.tmin,
+            1 / condition.info["sfreq"],
+            src[0].get("subject_his_id"),
+        )
+
+    def residual(
+        self, currents: Array, active: Indices, condition: Condition
+    ) -> mne.Evoked:
+        """Return the projected data less the projected field of the currents."""
+        lead_field = self.sources.lead_field
+        if len(active) < len(lead_field):
+            lead_field = lead_field[active]
+        left = condition.samples.copy()
+        # In pieces, so that a single-precision lead field is never converted whole.
+        for start in range(0, len(active), 2048):
+            piece = slice(start, start + 2048)
+            left -= np.tensordot(lead_field[piece], currents[piece], [(0, 1), (0, 1)])
+        return self.evoked(left, condition)
+
+    def evoked(self, samples: Array, condition: Condition) -> mne.Evoked:
+        """Project sensor data, and give them a condition's channels and times."""
+        order = np.argsort(condition.rows)
+        info = mne.pick_info(condition.info, condition.rows[order], verbose="error")
+        evoked = mne.EvokedArray(
+            (self.projector @ samples)[order],
+            info,
+            comment=condition.name,
+            verbose="error",
+        )
+        evoked.nave = condition.nave
+        return evoked.shift_time(condition.tmin, relative=False)

@@ -1,0 +1,86 @@
+"""Sets of sources, to and from MNE's labels."""
+
+from typing import Any, TypeAlias
+
+import mne
+import numpy as np
+
+from .._checks import check_type
+from .._typing import Array, Indices
+from .estimates import ESTIMATES, all_vertices, rms, source_indices, split_vertices
+
+AnyLabel: TypeAlias = mne.Label | mne.BiHemiLabel
+LABELS = (mne.Label, mne.BiHemiLabel)
+
+
+def check_src(src: Any, *, surface: bool = False) -> None:
+    """Refuse what is no source space, or no cortex where labels are needed."""
+    check_type("src", src, mne.SourceSpaces, 'a SourceSpaces, such as forward["src"]')
+    if surface and src.kind != "surface":
+        raise ValueError(
+            f"Labels need a surface source space, but src is {src.kind}. "
+            "condition_map works on any kind."
+        )
+
+
+def make_label(src: mne.SourceSpaces, sources: Indices, name: str | None) -> AnyLabel:
+    """Return the label of the sources at these sorted indices."""
+    subject = src[0].get("subject_his_id")
+    sides = zip(
+        src, split_vertices(all_vertices(src), sources), ("lh", "rh"), strict=True
+    )
+    left, right = (
+        mne.Label(vertices, part["rr"][vertices], hemi=hemi, name=name, subject=subject)
+        for part, vertices, hemi in sides
+    )
+    if len(left) and len(right):
+        return mne.BiHemiLabel(left, right, name)
+    return right if len(right) else left
+
+
+def label_vertices(label: AnyLabel) -> list[Indices]:
+    """Return a label's vertices in the left and in the right hemisphere."""
+    if isinstance(label, mne.BiHemiLabel):
+        return [label.lh.vertices, label.rh.vertices]
+    return [
+        label.vertices[: None if label.hemi == hemi else 0] for hemi in ("lh", "rh")
+    ]
+
+
+def region_sources(name: str, region: Any, src: mne.SourceSpaces) -> Indices:
+    """Return the sources in a label, in an estimate's support, or in several of them."""
+    if isinstance(region, LABELS):
+        if src[0]["type"] != "surf":
+            raise ValueError(
+                f"{name} is a label, which a {src.kind} source space lacks."
+            )
+        _check_subject(name, region.subject, src)
+        vertices = label_vertices(region) + [np.empty(0, np.intp)] * (len(src) - 2)
+        indices = source_indices(name, vertices, src)
+        return np.unique(indices[indices >= 0])
+    if isinstance(region, ESTIMATES):
+        return np.flatnonzero(source_strengths(name, region, src))
+    check_type(name, region, (list, tuple, dict), "a label, several, or an estimate")
+    items = region.values() if isinstance(region, dict) else region
+    parts = [region_sources(name, item, src) for item in items]
+    return np.unique(np.concatenate([np.empty(0, np.intp), *parts]))
+
+
+def source_strengths(name: str, stc: Any, src: mne.SourceSpaces) -> Array:
+    """Return an estimate's root mean square over time, for every source."""
+    check_type(name, stc, ESTIMATES, "a source estimate")
+    _check_subject(name, stc.subject, src)
+    indices = source_indices(name, stc.vertices, src)
+    if (indices < 0).any():
+        raise ValueError(f"{np.sum(indices < 0)} vertices of {name} are not in src.")
+    strengths = np.zeros(sum(len(part["vertno"]) for part in src))
+    strengths[indices] = rms(stc)
+    if not np.isfinite(strengths).all():
+        raise ValueError(f"{name} holds NaN or infinite values.")
+    return strengths
+
+
+def _check_subject(name: str, subject: str | None, src: mne.SourceSpaces) -> None:
+    own = src[0].get("subject_his_id")
+    if subject and own and subject != own:
+        raise ValueError(f"{name} is of subject {subject!r}, but src is of {own!r}.")

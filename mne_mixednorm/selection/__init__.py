@@ -1,0 +1,1 @@
+"""Rules that choose a penalty, on plain arrays. Internal."""

@@ -1,0 +1,98 @@
+"""Rules for lambda2, the penalty of the priors that never give an empty estimate."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from ..solvers.ridge import RidgeSpectrum
+from .curve import Selection
+
+# The gain is normalised so that the eigenvalues of GGᵀ average one.
+LOWEST, HIGHEST = 1e-8, 1e4
+RESIDUAL = "Residual energy over noise energy"
+
+_GRID = np.geomspace(LOWEST, HIGHEST, 241)
+
+
+def ridge_rule(rule: str, spectrum: RidgeSpectrum, noise_energy: float) -> Selection:
+    """Choose the penalty of a ridge problem by discrepancy, GCV or the L-curve."""
+    if rule == "discrepancy":
+        chosen = _matching_residual(spectrum, noise_energy)
+        _warn_at_bounds(chosen, spectrum.energies.any())
+        points = [(lam, spectrum.residual(lam) / noise_energy) for lam in _GRID]
+        return Selection._of(rule, "lambda2", points, RESIDUAL, chosen, 1.0)
+    score, criterion, sign = {
+        "gcv": (_cross_validation, "Generalised cross-validation error", 1),
+        "lcurve": (_curvature, "Curvature of the L-curve", -1),
+    }[rule]
+    scores = np.array([score(spectrum, lam) for lam in _GRID])
+    best = np.argmin(sign * scores)
+    around = np.log(_GRID[[max(best - 1, 0), min(best + 1, len(_GRID) - 1)]])
+    found = minimize_scalar(lambda x: sign * score(spectrum, np.exp(x)), bounds=around)
+    points = list(zip(_GRID, scores, strict=True))
+    return Selection._of(rule, "lambda2", points, criterion, np.exp(found.x))
+
+
+def adaptive_discrepancy(
+    spectrum_after: Callable[[float, float], RidgeSpectrum],
+    spectrum: RidgeSpectrum,
+    noise_energy: float,
+) -> Selection:
+    """Match the residual to the noise, for a ridge problem that learns its variances.
+
+    With the variances held, the residual is known for every penalty. So choosing the
+    penalty alternates with improving the variances, ``spectrum_after(lam, accuracy)``,
+    and the choice costs little more than one solve.
+    """
+    points = []
+    for accuracy in (3e-2, 3e-3, 3e-4, *[1e-4] * 12):
+        lam = _matching_residual(spectrum, noise_energy)
+        spectrum = spectrum_after(lam, accuracy)
+        points.append((lam, spectrum.residual(lam) / noise_energy))
+        settled = abs(points[-1][1] - 1) < 2e-3 or lam in (LOWEST, HIGHEST)
+        if settled and accuracy < 1e-3:
+            break
+    chosen = _matching_residual(spectrum, noise_energy)
+    _warn_at_bounds(chosen, spectrum.energies.any())
+    return Selection._of("discrepancy", "lambda2", points, RESIDUAL, chosen, 1.0)
+
+
+def _matching_residual(spectrum: RidgeSpectrum, target: float) -> float:
+    if spectrum.residual(HIGHEST) <= target:
+        return HIGHEST
+    if spectrum.residual(LOWEST) >= target:
+        return LOWEST
+    bounds = np.log([LOWEST, HIGHEST])
+    return np.exp(brentq(lambda x: spectrum.residual(np.exp(x)) / target - 1, *bounds))
+
+
+def _warn_at_bounds(lam: float, any_data: bool) -> None:
+    if lam == HIGHEST and any_data:
+        message = (
+            "The data are no stronger than the noise, so the estimate is near zero."
+        )
+    elif lam == LOWEST:
+        message = (
+            "No penalty brings the residual down to the noise level: the forward model "
+            "cannot explain the data. Do not trust this estimate; pass a lambda2."
+        )
+    else:
+        return
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _cross_validation(spectrum: RidgeSpectrum, lam: float) -> float:
+    return spectrum.counts.sum() * spectrum.residual(lam) / spectrum.freedom(lam) ** 2
+
+
+def _curvature(spectrum: RidgeSpectrum, lam: float) -> float:
+    """Return the signed curvature of (log ‖R‖, log ‖X‖), in closed form."""
+    size, residual = spectrum.size(lam), spectrum.residual(lam)
+    if not size:
+        return 0.0
+    terms = spectrum.strengths / (spectrum.strengths + lam) ** 3
+    decay = 2 * lam * (spectrum.energies @ terms) / size  # −d log size / d log λ
+    ratio = lam * size / residual
+    return 2 * ratio * (1 / decay - 1 - ratio) / (1 + ratio**2) ** 1.5

@@ -1,0 +1,130 @@
+"""From currents on the cortex to noisy sensors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._checks import check_option, check_positive, check_type
+from .._typing import Array, Indices
+from ..problem.estimates import all_vertices, make_estimate, split_vertices
+from ..problem.orientation import oriented_gain, source_normals
+from ..problem.regions import check_src, region_sources
+
+_SENSOR_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Simulated data, with the truth behind them.
+
+    Attributes
+    ----------
+    evokeds : list of mne.Evoked
+        One average a condition.
+    noise_cov : mne.Covariance
+        The true covariance of single-trial noise.
+    labels : dict of mne.Label
+        The active patches, by name.
+    sources : list of mne.SourceEstimate
+        The true currents behind each of ``evokeds``, in A·m.
+    epochs : mne.Epochs | None
+        The single trials, where they were simulated one by one.
+    """
+
+    evokeds: list[mne.Evoked]
+    noise_cov: mne.Covariance
+    labels: dict[str, mne.Label]
+    sources: list[mne.SourceEstimate]
+    epochs: mne.BaseEpochs | None = None
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(
+            f"{name} ({len(label)})" for name, label in self.labels.items()
+        )
+        return (
+            f"<Simulation | {len(self.noise_cov.ch_names)} channels, patches: {sizes}>"
+        )
+
+
+class Recorder:
+    """Good MEG and EEG sensors, and their view of dipoles normal to the cortex."""
+
+    def __init__(self, info: mne.Info, forward: mne.Forward, sfreq: float) -> None:
+        check_type("info", info, mne.Info, "an Info")
+        check_type("forward", forward, mne.Forward, "a Forward")
+        self.src = forward["src"]
+        check_src(self.src, surface=True)
+        modelled = forward["sol"]["row_names"]
+        names = [n for n in info["ch_names"] if n in modelled and n not in info["bads"]]
+        if not names:
+            raise ValueError("info and forward have no good channel in common.")
+        self.info = _fresh_info(info, names, sfreq)
+        rows, normals = (
+            np.array([modelled.index(n) for n in names]),
+            source_normals(forward),
+        )
+        gain, _ = oriented_gain(forward, rows, normals, np.zeros(len(normals)))
+        self.gain = gain[:, 0].T.astype(float)
+        self.types = np.array(self.info.get_channel_types())
+        if (is_eeg := self.types == "eeg").any():
+            self.gain[is_eeg] -= self.gain[is_eeg].mean(axis=0)
+
+    def sources_of(self, label: Any) -> Indices:
+        """Return the indices of a patch's sources."""
+        sources = region_sources("patch", label, self.src)
+        if not len(sources):
+            raise ValueError(f"The patch {label.name!r} holds no source of forward.")
+        return sources
+
+    def estimate(self, sources: Indices, currents: Array, tmin: float) -> Any:
+        """Wrap the currents of some sources."""
+        vertices = split_vertices(all_vertices(self.src), sources)
+        subject, tstep = self.src[0].get("subject_his_id"), 1 / self.info["sfreq"]
+        return make_estimate("surface", currents, vertices, tmin, tstep, subject)
+
+    def noise_cov(self, signal: Array, snr: float, noise: str) -> mne.Covariance:
+        """Return the covariance at which ``signal``, channels × samples, has this SNR.
+
+        Sensor types cannot be added up. White noise gives each type the SNR; cortical
+        noise has one level, which gives it to their geometric mean.
+        """
+        check_option("noise", noise, ("white", "cortical"))
+        wanted = self._by_type(np.mean(signal**2, axis=1)) / check_positive("snr", snr)
+        if not wanted.all():
+            raise ValueError("The signal is zero, so no noise can give it an SNR.")
+        cov = np.diag(wanted)
+        if noise == "cortical":
+            cov = self.gain @ self.gain.T
+            cov += _SENSOR_SHARE * np.diag(self._by_type(np.diag(cov)))
+            ratios = np.unique(wanted / self._by_type(np.diag(cov)))
+            cov *= np.exp(np.log(ratios).mean())
+        return mne.Covariance(cov, self.info["ch_names"], [], [], nfree=1_000_000)
+
+    def _by_type(self, powers: Array) -> Array:
+        means = {kind: powers[self.types == kind].mean() for kind in set(self.types)}
+        return np.array([means[kind] for kind in self.types])
+
+
+def draw_noise(
+    noise_cov: mne.Covariance, shape: tuple[int, ...], rng: np.random.Generator
+) -> Array:
+    """Draw noise of a shape whose last two axes are channels and samples."""
+    return np.linalg.cholesky(noise_cov.data) @ rng.standard_normal(shape)
+
+
+def _fresh_info(info: mne.Info, names: list[str], sfreq: float) -> mne.Info:
+    """Keep the geometry, but neither the filters nor the projectors of a recording."""
+    picks = [info["ch_names"].index(name) for name in names]
+    fresh = mne.create_info(names, sfreq, info.get_channel_types(picks))
+    fresh["dev_head_t"] = info["dev_head_t"] and info["dev_head_t"].copy()
+    for channel, pick in zip(fresh["chs"], picks, strict=True):
+        original = info["chs"][pick]
+        channel.update(loc=original["loc"].copy(), coil_type=original["coil_type"])
+    if "eeg" in fresh.get_channel_types():
+        if info["dig"]:
+            fresh.set_montage(info.get_montage(), verbose="error")
+        blank = mne.EvokedArray(np.zeros((len(names), 1)), fresh, verbose="error")
+        return blank.set_eeg_reference(projection=True, verbose="error").info
+    return fresh

@@ -1,0 +1,57 @@
+"""Checks of the arrays that solvers take."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_array, check_count
+from .._typing import Array
+
+
+def check_system(gain: Any, data: Any, n_orient: int = 1) -> tuple[Array, Array]:
+    """Return the gain and the data as finite matrices that fit together."""
+    gain, data = check_array("gain", gain), check_array("data", data)
+    if data.ndim == 1:
+        data = data[:, np.newaxis]
+    if gain.ndim != 2 or data.ndim != 2 or len(gain) != len(data):
+        raise ValueError(
+            "gain and data must be matrices with one row a channel, got shapes "
+            f"{gain.shape} and {data.shape}."
+        )
+    if not (gain.size and data.size):
+        raise ValueError(f"gain {gain.shape} and data {data.shape} must not be empty.")
+    if gain.shape[1] % check_count("n_orient", n_orient):
+        raise ValueError(
+            f"gain has {gain.shape[1]} columns, no multiple of n_orient={n_orient}."
+        )
+    return gain, data
+
+
+def check_lengths(lengths: Any, n_samples: int) -> list[int]:
+    """Return the number of samples in each condition."""
+    if np.ndim(lengths) != 1:
+        raise ValueError(f"lengths must be a list of integers, got {lengths!r}.")
+    counts = [check_count("Each of lengths", length) for length in lengths]
+    if sum(counts) != n_samples:
+        raise ValueError(
+            f"lengths sum to {sum(counts)}, but data has {n_samples} samples."
+        )
+    return counts
+
+
+def check_penalty_weights(weights: Any, n_sources: int, n_conditions: int) -> Array:
+    """Return positive weights, sources × conditions."""
+    shape = (n_sources, n_conditions)
+    if weights is None:
+        return np.ones(shape)
+    weights = check_array("penalty_weights", weights)
+    if weights.shape == (n_sources,):
+        weights = weights[:, np.newaxis]
+    if weights.shape not in {shape, (n_sources, 1), (1, n_conditions), (n_conditions,)}:
+        raise ValueError(
+            f"penalty_weights must have shape {shape}, ({n_sources},) or "
+            f"(1, {n_conditions}), got {weights.shape}."
+        )
+    if weights.min() <= 0:
+        raise ValueError(f"penalty_weights must be positive, got {weights.min():g}.")
+    return np.broadcast_to(weights, shape)

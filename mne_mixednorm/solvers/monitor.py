@@ -1,0 +1,75 @@
+"""The stopping rule of every convex solver."""
+
+import logging
+import time
+import warnings
+from typing import TypeVar
+
+import numpy as np
+
+from .._checks import check_count, check_positive
+from .._typing import Array, Indices
+from .fit import Fit
+
+F = TypeVar("F", bound=Fit)
+
+# By name, so that MNE's verbose setting applies without an import of MNE.
+logger = logging.getLogger("mne")
+
+_SECONDS_BETWEEN_REPORTS = 2.0
+
+
+class Monitor:
+    """Record duality gaps, report progress, and say when to stop."""
+
+    def __init__(self, data: Array, tol: float, max_iter: int | None) -> None:
+        self.tol = check_positive("tol", tol)
+        self.max_iter = None if max_iter is None else check_count("max_iter", max_iter)
+        self.unit = 0.5 * float(np.vdot(data, data)) or 1.0
+        self.n_iter = 0
+        self.gap = np.inf
+        self.history: list[tuple[int, float]] = []
+        self._last_report = time.monotonic()
+
+    def default_to(self, max_iter: int) -> None:
+        """Set the solver's own limit, unless the caller gave one."""
+        self.max_iter = self.max_iter or max_iter
+
+    @property
+    def target(self) -> float:
+        """The absolute gap to reach."""
+        return self.tol * self.unit
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the iterations are used up."""
+        return self.max_iter is not None and self.n_iter >= self.max_iter
+
+    def done(self, absolute_gap: float) -> bool:
+        """Record a gap of the whole problem, and say whether to stop."""
+        self.gap = max(float(absolute_gap), 0.0) / self.unit
+        self.history.append((self.n_iter, self.gap))
+        if time.monotonic() - self._last_report > _SECONDS_BETWEEN_REPORTS:
+            logger.info(f"    Iteration {self.n_iter}: duality gap {self.gap:.1e}")
+            self._last_report = time.monotonic()
+        return self.gap <= self.tol or self.exhausted
+
+    def fit(
+        self, active: Indices, values: Array, n_sources: int, n_orient: int, dual: Array
+    ) -> Fit:
+        """Join the point that was checked last to its record."""
+        record = self.gap, self.gap <= self.tol, self.n_iter, np.array(self.history)
+        return Fit(active, values, n_sources, n_orient, dual, *record)
+
+
+def warn_unless_converged(fit: F, tol: float) -> F:
+    """Pass a fit on, with a warning if it missed the tolerance."""
+    if not fit.converged:
+        warnings.warn(
+            f"The solver did not converge: it stopped after {fit.n_iter} iterations "
+            f"at a duality gap of {fit.gap:.2g}, above tol={tol:g}. Raise max_iter, "
+            "tol or the penalty.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return fit

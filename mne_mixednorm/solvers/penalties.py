@@ -1,0 +1,99 @@
+"""Penalties on a matrix of coefficients, as the proximal solvers see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .._typing import Array
+from .blocks import block_energy
+from .mixed_norm import MixedNorm
+from .shrinkage import shrinkage
+
+
+class Penalty(Protocol):
+    """A convex penalty Ω. This is all that ISTA and FISTA need to know of it."""
+
+    def value(self, coef: Array) -> float:
+        """Return Ω(X)."""
+
+    def prox(self, coef: Array, step: float) -> Array:
+        """Return the minimiser of ½‖Z − X‖² + step·Ω(Z). May overwrite ``coef``."""
+
+    def dual(self, correlation: Array) -> tuple[float, float]:
+        """Return the largest s ≤ 1 with Ω*(s·GᵀR) finite, and that value of Ω*."""
+
+
+@dataclass(frozen=True)
+class MixedNormPenalty:
+    """(λ/r)‖X‖ʳ for a norm (p, q, r) over time, condition and source.
+
+    A source's orientations always form one l2 group, inside the time level.
+    """
+
+    lam: float
+    norm: tuple[int, int, int]
+    lengths: Sequence[int]
+    n_orient: int
+    weights: Array  # sources × conditions
+
+    def value(self, coef: Array) -> float:
+        """Return (λ/r)‖X‖ʳ."""
+        r = self.norm[2]
+        return self.lam / r * self._norm.value(self._sizes(coef)) ** r
+
+    def prox(self, coef: Array, step: float) -> Array:
+        """Shrink ``coef`` in place."""
+        sizes = self._sizes(coef)
+        scale = self.weights[..., np.newaxis] ** (1 / self.norm[0])
+        scale = np.broadcast_to(scale, sizes.shape)
+        factor = shrinkage(sizes, scale, self.norm, step * self.lam)
+        blocks = coef.reshape(len(sizes), self.n_orient, -1)
+        if len(set(self.lengths)) == 1:
+            blocks = blocks.reshape(len(sizes), self.n_orient, len(self.lengths), -1)
+        elif self.norm[0] == 2:
+            factor = np.repeat(factor[..., 0], self.lengths, axis=1)
+        else:
+            factor = factor[:, self._filled]
+        blocks *= factor[:, np.newaxis]
+        return blocks.reshape(coef.shape)
+
+    def dual(self, correlation: Array) -> tuple[float, float]:
+        """Scale into the dual ball if r is 1; a squared norm needs no scaling."""
+        dual_norm = self.dual_norm(correlation)
+        if self.norm[2] == 1:
+            return self.lam / max(dual_norm, self.lam), 0.0
+        return 1.0, dual_norm**2 / (2 * self.lam)
+
+    def dual_norm(self, correlation: Array) -> float:
+        """Return the dual norm. If r is 1, that of GᵀM is λ_max."""
+        return self._norm.dual(self._sizes(correlation))
+
+    @cached_property
+    def _norm(self) -> MixedNorm:
+        return MixedNorm(self.norm, self.weights[..., np.newaxis])
+
+    @cached_property
+    def _filled(self) -> np.ndarray:
+        return np.arange(max(self.lengths)) < np.array(self.lengths)[:, np.newaxis]
+
+    def _sizes(self, coef: Array) -> Array:
+        """Return sources × conditions × samples, with time already reduced if p is 2."""
+        if self.norm[0] == 2:
+            energy = block_energy(coef, self.n_orient, self.lengths)
+            return np.sqrt(energy)[..., np.newaxis]
+        sizes = np.zeros((len(self.weights), *self._filled.shape))
+        energy = block_energy(coef, self.n_orient, [1] * coef.shape[1])
+        sizes[:, self._filled] = np.sqrt(energy)
+        return sizes
+
+
+def duality_gap(
+    data: Array, residual: Array, penalty: float, scale: float, conjugate: float = 0.0
+) -> float:
+    """Return the primal objective less the dual one, at Y = scale · residual."""
+    energy = np.vdot(residual, residual)
+    dual = scale * np.vdot(residual, data) - 0.5 * scale**2 * energy - conjugate
+    return float(0.5 * energy + penalty - dual)

@@ -1,0 +1,219 @@
+"""Labels and estimates on the inflated cortex."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+import mne
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_rgb
+from scipy.spatial import KDTree
+
+from .._checks import check_number, check_type
+from .._docs import fill_doc
+from .._typing import Array, Mask
+from ..problem.conditions import unique_names
+from ..problem.estimates import ESTIMATES
+from ..problem.regions import LABELS, check_src, region_sources, source_strengths
+from .render import Key, add_legend, draw_on_axes, draw_on_plotter, new_plotter
+from .scene import Hemisphere, Panel, lay_out, read_hemispheres
+from .style import ColorBar, colors, current_unit
+
+_FEW_SOURCES = 60  # up to so many are drawn as dots, or they would not be seen
+_DOT_RADIUS = 4.0  # mm
+
+
+@fill_doc
+def plot_labels(
+    labels: Any,
+    src: mne.SourceSpaces,
+    subjects_dir: str | os.PathLike | None = None,
+    *,
+    truth: Any = None,
+    zoom: bool = False,
+    target: Any = None,
+) -> Any:
+    """Show labels in distinct colours on the inflated cortex, with a legend.
+
+    The hemispheres and views are chosen so that the labels face the camera.
+
+    Parameters
+    ----------
+    labels : dict of mne.Label | list of mne.Label | mne.Label
+        Such as the result of :func:`~mne_mixednorm.label_conditions`.
+    $cortex
+    target : None | pyvista.Plotter | matplotlib.axes.Axes | mne.viz.Brain
+        Where to draw; a new PyVista plotter by default. Axes need no OpenGL. A Brain
+        keeps its own view.
+
+    Returns
+    -------
+    $target
+    """
+    check_src(src, surface=True)
+    hemispheres = read_hemispheres(src, subjects_dir)
+    if isinstance(target, mne.viz.Brain):
+        return _draw_on_brain(target, hemispheres, _named(labels), _named(truth), src)
+    return _draw(target, *label_scene(hemispheres, labels, src, truth, zoom))
+
+
+@fill_doc
+def plot_estimate(
+    stc: Any,
+    src: mne.SourceSpaces,
+    subjects_dir: str | os.PathLike | None = None,
+    *,
+    time: float | None = None,
+    quantity: str | None = None,
+    truth: Any = None,
+    zoom: bool = False,
+    target: Any = None,
+) -> Any:
+    """Show the size of an estimate on the inflated cortex.
+
+    Colours run linearly from zero to the peak, with no smoothing and no percentiles, so
+    a flat patch stays flat and a lone source stays visible. The faintest fade out.
+
+    Parameters
+    ----------
+    stc : mne.SourceEstimate | mne.VectorSourceEstimate
+        The estimate.
+    $cortex
+    time : float | None
+        The time to show, in seconds. By default, the root mean square over time.
+    quantity : str | None
+        The title of the colour bar, for values that are no currents in A·m.
+    target : None | pyvista.Plotter | matplotlib.axes.Axes
+        Where to draw; a new PyVista plotter by default. Axes need no OpenGL.
+
+    Returns
+    -------
+    $target
+    """
+    check_src(src, surface=True)
+    check_type("stc", stc, ESTIMATES, "a source estimate")
+    if time is not None:
+        check_number("time", time, stc.tmin - stc.tstep, stc.times[-1] + stc.tstep)
+        nearest = stc.times[np.abs(stc.times - time).argmin()]
+        stc = stc.copy().crop(nearest, nearest)
+    values = source_strengths("stc", stc, src)
+    if quantity is None:
+        factor, unit = current_unit(values.max())
+        values = factor * values
+        quantity = f"RMS current ({unit})" if time is None else f"Current ({unit})"
+    ramp = matplotlib.colormaps["YlOrRd"](np.linspace(0.15, 1, 256))
+    bar = ColorBar(quantity, float(values.max()) or 1.0, ListedColormap(ramp))
+    hemispheres = read_hemispheres(src, subjects_dir)
+    painted, marked = [], []
+    for hemisphere in hemispheres:
+        level = _on_surface(hemisphere, values / bar.top)
+        opacity = np.clip(level / 0.25, 0, 1)[:, np.newaxis] ** 2
+        painted.append(
+            opacity * bar.colormap(level)[:, :3] + (1 - opacity) * hemisphere.gray
+        )
+        marked.append(level > 0.4)
+    return _draw(target, _panels(hemispheres, painted, marked, src, truth, zoom), bar)
+
+
+def label_scene(
+    hemispheres: list[Hemisphere],
+    labels: Any,
+    src: mne.SourceSpaces,
+    truth: Any,
+    zoom: bool,
+) -> tuple[list[Panel], dict[str, str]]:
+    """Return the panels that show the labels, and each label's colour."""
+    named = _named(labels)
+    key = dict(zip(named, colors(len(named)), strict=True))
+    painted = [hemisphere.gray.copy() for hemisphere in hemispheres]
+    marked = [
+        np.zeros(len(hemisphere.points), dtype=bool) for hemisphere in hemispheres
+    ]
+    for name, label in named.items():
+        for side, mask in enumerate(_masks(hemispheres, label, src)):
+            painted[side][mask] = to_rgb(key[name])
+            marked[side] |= mask
+    return _panels(hemispheres, painted, marked, src, truth, zoom), key
+
+
+def _named(labels: Any) -> dict[str, Any]:
+    if isinstance(labels, Mapping):
+        return {str(name): label for name, label in labels.items()}
+    labels = (
+        [] if labels is None else [labels] if isinstance(labels, LABELS) else labels
+    )
+    check_type("labels", labels, (list, tuple), "a label, or a list or dict of labels")
+    names = unique_names(getattr(label, "name", None) for label in labels)
+    return dict(zip(names, labels, strict=True))
+
+
+def _masks(
+    hemispheres: list[Hemisphere], label: Any, src: mne.SourceSpaces
+) -> list[Mask]:
+    sources = region_sources("label", label, src)
+    return [np.isin(hemisphere.source, sources) for hemisphere in hemispheres]
+
+
+def _on_surface(hemisphere: Hemisphere, values: Array) -> Array:
+    level = np.where(hemisphere.source >= 0, values[hemisphere.source], 0.0)
+    if np.count_nonzero(values) <= _FEW_SOURCES:
+        tree = KDTree(hemisphere.points)
+        for source in np.unique(hemisphere.source[level > 0]):
+            centre = hemisphere.points[hemisphere.source == source].mean(axis=0)
+            dot = tree.query_ball_point(centre, _DOT_RADIUS)
+            level[dot] = np.maximum(level[dot], values[source])
+    return level
+
+
+def _panels(
+    hemispheres: list[Hemisphere],
+    painted: list[Array],
+    marked: list[Mask],
+    src: mne.SourceSpaces,
+    truth: Any,
+    zoom: bool,
+) -> list[Panel]:
+    true = [_masks(hemispheres, label, src) for label in _named(truth).values()]
+    outlined = [[masks[side] for masks in true] for side in range(2)]
+    marked = [
+        np.any([own, *o], axis=0) for own, o in zip(marked, outlined, strict=True)
+    ]
+    return lay_out(hemispheres, painted, marked, outlined, zoom)
+
+
+def _draw(target: Any, panels: list[Panel], key: Key) -> Any:
+    if isinstance(target, Axes):
+        draw_on_axes(target, panels, key)
+        return target
+    if target is not None and not hasattr(target, "add_mesh"):
+        raise TypeError(
+            f"target must be a PyVista plotter or matplotlib axes, got {type(target).__name__}."
+        )
+    plotter = new_plotter(panels) if target is None else target
+    draw_on_plotter(plotter, panels, key)
+    return plotter
+
+
+def _draw_on_brain(
+    brain: Any,
+    hemispheres: list[Hemisphere],
+    labels: dict[str, Any],
+    truth: dict[str, Any],
+    src: mne.SourceSpaces,
+) -> Any:
+    key = dict(zip(labels, colors(len(labels)), strict=True))
+    layers = [(name, label, key[name], False) for name, label in labels.items()]
+    layers += [(f"true {name}", label, "black", True) for name, label in truth.items()]
+    for name, label, color, borders in layers:
+        for hemisphere, mask in zip(
+            hemispheres, _masks(hemispheres, label, src), strict=True
+        ):
+            if mask.any() and hemisphere.name in brain.geo:
+                filled = mne.Label(
+                    np.flatnonzero(mask), hemi=hemisphere.name, name=name
+                )
+                brain.add_label(filled, color=color, borders=borders)
+    add_legend(brain.plotter, key)
+    return brain

@@ -1,0 +1,63 @@
+"""Colours, units and text that all plots share."""
+
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+
+# Okabe and Ito's colour-blind-safe set, then colours from Tol's muted set.
+_COLORS = (
+    *("#D55E00", "#0072B2", "#009E73", "#F0E442", "#CC79A7", "#56B4E9", "#E69F00"),
+    *("#332288", "#882255", "#999933", "#44AA99", "#AA4499"),
+)
+
+
+@dataclass(frozen=True)
+class ColorBar:
+    """A scale from zero to ``top``."""
+
+    title: str
+    top: float
+    colormap: matplotlib.colors.Colormap
+
+
+def colors(count: int) -> list[str]:
+    """Return distinct colours; beyond twelve they cannot all be colour-blind-safe."""
+    extra = matplotlib.colormaps["turbo"](
+        np.linspace(0, 1, max(count - len(_COLORS), 0))
+    )
+    return [*_COLORS[:count], *map(matplotlib.colors.to_hex, extra)]
+
+
+def line_colors(count: int) -> list[str]:
+    """Return colours that stand out against white, which yellow does not."""
+    return [color for color in colors(count + 1) if color != "#F0E442"][:count]
+
+
+def short(name: object) -> str:
+    """Return a name that fits in a legend."""
+    text = str(name)
+    return text if len(text) <= 32 else f"{text[:29]}..."
+
+
+def literal(name: object) -> str:
+    """Return a short name that matplotlib does not read as mathematics."""
+    return short(name).replace("$", r"\$")
+
+
+def current_unit(peak: float) -> tuple[float, str]:
+    """Return a factor and a unit in which a current in A·m reads well."""
+    for factor, prefix in ((1e6, "µ"), (1e9, "n"), (1e12, "p")):
+        if peak * factor >= 1:
+            return factor, f"{prefix}A·m"
+    return (1e15, "fA·m") if peak else (1e9, "nA·m")
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.0, 3.8)) -> Axes:
+    """Return the axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
