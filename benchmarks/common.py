@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -33,6 +34,17 @@ def sample(spacing: str = "oct-6") -> tuple[list, mne.Forward, mne.Covariance]:
     bem = subjects / "sample" / "bem" / "sample-5120-5120-5120-bem-sol.fif"
     forward = mne.make_forward_solution(evokeds[0].info, trans, src, bem, mindist=3.0)
     return evokeds, forward, noise_cov
+
+
+def quietly(function: Callable) -> Callable:
+    """Silence a function, also in a worker process."""
+
+    def silenced(*args: Any, **kwargs: Any) -> Any:
+        mne.set_log_level("error")
+        with warnings.catch_warnings(action="ignore"):
+            return function(*args, **kwargs)
+
+    return silenced
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
@@ -75,5 +87,5 @@ def checked(rows: list[dict]) -> pd.DataFrame:
     """Return a study's table, refusing one whose means would hide failed runs."""
     table = pd.DataFrame(rows)
     if table["failure"].notna().any():
-        raise RuntimeError(table[table["failure"].notna()].to_string())
+        raise RuntimeError(table[table["failure"].notna()].head().to_string())
     return table

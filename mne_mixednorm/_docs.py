@@ -66,7 +66,9 @@ src : mne.SourceSpaces
     The source space of the forward model, ``forward["src"]``.""",
     "threshold": """
 threshold : float | "auto"
-    The share of an estimate's peak, from 0 to 1, below which sources are left out.""",
+    The share of an estimate's peak, from 0 to 1, below which sources are left out.
+    ``"auto"`` keeps each distinct patch down to half its own peak, so that a weak
+    patch survives beside a strong one; a blurred map, as of l2, is cut at 0.6.""",
     "info": """
 info : mne.Info
     The sensors.
@@ -94,6 +96,68 @@ ax : matplotlib.axes.Axes | None
     "returns_ax": """
 ax : matplotlib.axes.Axes
     The axes drawn on.""",
+    "sparse_solver": """
+solver : "auto" | "cd" | "ista" | "fista"
+    Newton's method on a working set, block coordinate descent, or one of the two
+    proximal gradient methods.
+screening : None | "none" | "static" | "dynamic" | "sphere" | "dome"
+    The safe rule of coordinate descent; naming one selects that solver. The last
+    two are the Gap Safe rules, and ``solver="cd"`` alone takes the sphere.""",
+    "l2_ratio": """
+l2_ratio : float
+    The weight ρ of a ridge term (ρ/2)‖X‖², which makes an elastic net.""",
+    "alpha": """
+alpha : float | "auto" | "noise" | "discrepancy" | "sure"
+    λ as a percentage of the smallest one that gives an empty estimate, or a rule.
+    ``"auto"`` is ``"noise"``: a little above the λ that noise alone rarely reaches.""",
+    "refinements": """
+debias : bool
+    Scale each source up, by a factor fitted to the data, to undo the shrinkage.
+    ``gap`` refers to the estimate before that.
+n_reweight : int
+    The number of further solves, each with less penalty on the sources that were
+    strong, as in irMxNE. ``gap`` refers to the last of them.
+l2_ratio : float
+    The weight ρ of a ridge term (ρ/2)‖X‖², in the units of ``lambda2``.""",
+    "lams": """
+lams : array, shape (n_penalties,)
+    The absolute penalties. They are solved from the largest down.""",
+    "fits": """
+fits : list of Fit
+    One for each of ``lams``, in the order given.""",
+    "norm": """
+norm : tuple of int
+    The exponents (p, q, r) over time, condition and source, each 1 or 2.""",
+    "temporal": """
+temporal : "joint" | "independent"
+    Whether the norms span all samples, so that they share their patches, or each
+    sample is a problem of its own.""",
+    "tv_solver": """
+solver : "auto" | "admm" | "palm"
+    ``"auto"`` is cut pursuit, which is exact, for single scalar columns, and
+    preconditioned ADMM on a working set otherwise. The others are the papers'.""",
+    "adjacency": """
+adjacency : scipy.sparse.sparray | array | None
+    Which sources are neighbours, shape (n_sources, n_sources). By default, those of
+    the cortical mesh or of the volume grid.""",
+    "chains": """
+n_draws : int
+    The number of draws kept from each chain.
+n_chains : int
+    The number of independent chains.
+burn_in : int | None
+    The number of draws dropped at the start of each; by default ``n_draws // 4``.
+solver : "auto" | "one-site"
+    ``"auto"`` integrates the amplitudes out and swaps similar sources. ``"one-site"``
+    is the plain Gibbs sampler, which mixes badly between neighbours.""",
+    "rigid_priors": """
+loose : float | dict | "auto"
+    The prior variance of tangential against normal currents: 0 is fixed orientation
+    and 1 is free. ``"auto"`` is 0 on a cortex and 1 elsewhere.
+$depth
+$rank
+$weights
+$pick_ori""",
     "system": """
 gain : array, shape (n_channels, n_sources * n_orient)
     The matrix G.

@@ -9,6 +9,7 @@ import numpy as np
 from ._checks import check_number, check_option, check_type
 from ._docs import fill_doc
 from ._typing import Array, Indices, Mask
+from .extent import BLURRED_LEVEL, automatic_extent
 from .problem.conditions import unique_names
 from .problem.estimates import (
     ESTIMATES,
@@ -85,8 +86,7 @@ def condition_map(
     """
     check_src(src)
     owners = _owners(solution, src, threshold, largest_component)[:, np.newaxis]
-    subject = src[0].get("subject_his_id")
-    return make_estimate(src.kind, owners, all_vertices(src), 0.0, 1.0, subject)
+    return make_estimate(src, owners, all_vertices(src), 0.0, 1.0)
 
 
 @fill_doc
@@ -140,6 +140,8 @@ def _owners(
     named = named_estimates(solution)
     strengths = np.array([source_strengths("solution", s, src) for s in named.values()])
     visibility = getattr(solution, "_visibility", None)
+    if visibility is not None and threshold == "auto":
+        threshold = BLURRED_LEVEL
     for index, strength in enumerate(strengths):
         won = strength * (strengths.argmax(axis=0) == index)
         if visibility is not None:
@@ -156,6 +158,6 @@ def _owners(
 def _above(strengths: Array, edges: Indices, threshold: float | str) -> Mask:
     if isinstance(threshold, str):
         check_option("threshold", threshold, ("auto",))
-        threshold = 0.5
+        return automatic_extent(strengths, edges)
     level = check_number("threshold", threshold, 0, 1) * strengths.max()
     return (strengths >= level) & (strengths > 0)

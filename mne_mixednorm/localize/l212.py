@@ -1,12 +1,12 @@
 """The l212 prior, which separates conditions."""
 
+from dataclasses import replace
 from typing import Any
 
 import mne
-import numpy as np
 
 from .._docs import fill_doc
-from .._typing import Array, Verbose
+from .._typing import Verbose
 from ..problem.conditions import Evokeds
 from ..problem.orientation import Loose
 from ..problem.prepare import prepare
@@ -15,11 +15,10 @@ from ..problem.whitening import Rank
 from ..selection.curve import Selection
 from ..selection.quadratic import adaptive_discrepancy
 from ..solution import Solution
-from ..solvers.l212_shares import ShareSolver
+from ..solvers.dispatch import L212, CompetitionSolver, Norm
+from ..solvers.fit import Fit
 from ..solvers.monitor import Monitor
-from ..solvers.penalties import MixedNormPenalty
 from ..solvers.proximal import proximal_gradient
-from ..solvers.ridge import RidgeSpectrum
 from .options import check_lambda2, check_solver
 from .wrap import value_of, wrap_fit
 
@@ -73,32 +72,32 @@ def localize_l212(
     problem = prepare(
         evokeds, forward, noise_cov, tmin, tmax, loose, depth, rank, weights, pick_ori
     )
-    gain, data, lengths = problem.gain, problem.data, problem.lengths
-    competition = nave_weights(problem, 2)
-    fast = ShareSolver(gain, data, lengths, problem.n_orient, competition)
-    choice = _discrepancy(fast, problem) if isinstance(lambda2, str) else lambda2
-    lam, monitor = value_of(choice), Monitor(data, tol, max_iter)
-    if solver == "auto":
-        fit = fast.solve(lam, monitor)
-    else:
-        penalty = MixedNormPenalty(
-            lam, (2, 1, 2), lengths, problem.n_orient, competition
-        )
-        fit = proximal_gradient(gain, data, penalty, monitor, solver, problem.n_orient)
-    del fast
+    fit, choice = fit_competition(problem, L212, lambda2, solver, tol, max_iter)
     return wrap_fit("l212", problem, fit, choice, tol, dense=True)
 
 
-def nave_weights(problem: Problem, inner_exponent: int) -> Array:
-    """Return the penalty weights that undo each condition's factor √nave."""
-    naves = np.array([condition.nave for condition in problem.conditions], dtype=float)
-    weights = (naves.mean() / naves) ** (inner_exponent / 2)
-    return np.broadcast_to(weights, (len(problem.sources.indices), len(naves)))
-
-
-def _discrepancy(fast: ShareSolver, problem: Problem) -> Selection:
-    def spectrum_after(lam: float, accuracy: float) -> RidgeSpectrum:
-        fast.improve(lam, Monitor(problem.data, 1e-14, 30), accuracy)
-        return fast.spectrum()
-
-    return adaptive_discrepancy(spectrum_after, fast.spectrum(), problem.noise.energy)
+def fit_competition(
+    problem: Problem,
+    norm: Norm,
+    lambda2: float | str,
+    solver: str,
+    tol: float,
+    max_iter: int | None,
+) -> tuple[Fit, float | Selection]:
+    """Solve a squared norm, after matching the residual to the noise if asked to."""
+    gain, data = problem.gain, problem.data
+    penalty = problem.penalty(norm, by_nave=norm[1] == 1)
+    choice: Any = lambda2
+    if isinstance(lambda2, str) or solver == "auto":
+        fast = CompetitionSolver(gain, data, penalty)
+    if isinstance(choice, str):
+        choice = adaptive_discrepancy(
+            fast.spectrum_after, fast.spectrum(), problem.noise.energy
+        )
+    lam, monitor = value_of(choice), Monitor(data, tol, max_iter)
+    if solver == "auto":
+        return fast.solve(lam, monitor), choice
+    penalty = replace(penalty, lam=lam)
+    return proximal_gradient(
+        gain, data, penalty, monitor, solver, problem.n_orient
+    ), choice

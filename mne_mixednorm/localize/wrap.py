@@ -1,9 +1,9 @@
 """From a solver's arrays to a Solution."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from mne.utils import logger
+from mne.utils import logger, warn
 
 from .._typing import Array, Indices
 from ..problem.estimates import all_vertices
@@ -12,6 +12,8 @@ from ..selection.curve import Selection
 from ..solution import Solution
 from ..solvers.fit import Fit
 from ..solvers.monitor import warn_unless_converged
+
+S = TypeVar("S", bound=Solution)
 
 
 def wrap_fit(
@@ -22,12 +24,15 @@ def wrap_fit(
     tol: float,
     *,
     dense: bool = False,
-) -> Solution:
+    cls: type[S] = Solution,  # type: ignore[assignment]
+    **extra: Any,
+) -> S:
     """Return a convex solver's fit in A·m, and warn if it missed the tolerance."""
     warn_unless_converged(fit, tol)
     estimates, attributes = describe(problem, fit.active, fit.values, dense=dense)
-    solution = Solution(
+    solution = cls(
         estimates,
+        **extra,
         **attributes,
         **describe_choice(regularization),
         method=method,
@@ -71,3 +76,11 @@ def value_of(regularization: float | Selection) -> float:
     if isinstance(regularization, Selection):
         return regularization.chosen
     return float(regularization)
+
+
+def warn_empty(problem: Problem, regularization: float | Selection | None) -> None:
+    """Say why no source was found, unless preparation has said so already."""
+    if isinstance(regularization, float) and problem.data.any():
+        warn(f"The estimate is empty: alpha={regularization:g} is too large.")
+    elif problem.data.any():
+        warn("The estimate is empty: nothing in the data stands out from the noise.")

@@ -11,9 +11,20 @@ _MIN_SAMPLES = 10
 _MAX_MISMATCH = 4.0
 
 
-def measure_noise(conditions: list[Condition], baselines: list[Array]) -> Noise:
-    """Measure the noise on whitened baselines, or trust the covariance without one."""
-    parts, mismatched = [], {}
+def measure_noise(
+    conditions: list[Condition], baselines: list[Array], *, pooled: bool
+) -> Noise:
+    """Measure the noise on whitened baselines, or trust the covariance without one.
+
+    ``pooled`` measures once for all conditions, which then count as one.
+    """
+    parts, mismatched, n_channels = [], {}, len(baselines[0])
+    if pooled:
+        shortest = min(baseline.shape[1] for baseline in baselines)
+        conditions, baselines = (
+            conditions[:1],
+            [np.vstack([b[:, :shortest] for b in baselines])],
+        )
     for condition, baseline in zip(conditions, baselines, strict=True):
         n_samples = condition.samples.shape[1]
         if baseline.shape[1] < _MIN_SAMPLES or not np.median(np.abs(baseline)):
@@ -29,7 +40,7 @@ def measure_noise(conditions: list[Condition], baselines: list[Array]) -> Noise:
     if mismatched:
         name = max(mismatched, key=lambda key: abs(np.log(mismatched[key])))
         _warn_of_mismatch(name, mismatched[name])
-    return Noise(len(baselines[0]), parts)
+    return Noise(n_channels, parts)
 
 
 def _warn_of_mismatch(name: str, power: float) -> None:

@@ -22,7 +22,7 @@ class Channels:
     types: list[str]
     forward_rows: Indices
     cov_rows: Indices
-    condition_rows: list[Indices]
+    condition_rows: dict[str, Indices]
 
 
 def common_channels(
@@ -66,10 +66,10 @@ def common_channels(
         types=[modelled[n] for n in names],
         forward_rows=_rows(forward_names, names),
         cov_rows=_rows(noise_cov.ch_names, [in_cov[n] for n in names]),
-        condition_rows=[
-            _rows(info["ch_names"], [own[n] for n in names])
-            for info, own in zip(infos.values(), recorded, strict=True)
-        ],
+        condition_rows={
+            name: _rows(info["ch_names"], [own[n] for n in names])
+            for (name, info), own in zip(infos.items(), recorded, strict=True)
+        },
     )
 
 
@@ -79,7 +79,7 @@ def check_meg_geometry(
     """Compare each condition's CTF compensation and head position to the forward's."""
     if set(channels.types) == {"eeg"}:
         return
-    forward_grade = forward["info"].compensation_grade or 0
+    forward_grade, shifts = forward["info"].compensation_grade or 0, {}
     for name, info in infos.items():
         grade = info.compensation_grade or 0
         if grade != forward_grade:
@@ -95,12 +95,13 @@ def check_meg_geometry(
             mne.transforms.apply_trans(np.linalg.inv(t["trans"]), forward["source_rr"])
             for t in positions
         )
-        shift = np.linalg.norm(actual - assumed, axis=1).mean()
-        if shift > _MAX_HEAD_SHIFT:
-            warn(
-                f"The head position in condition {name!r} is {1e3 * shift:.1f} mm from "
-                "the one that forward was computed for; sources may be off by as much."
-            )
+        shifts[name] = np.linalg.norm(actual - assumed, axis=1).mean()
+    if shifts and max(shifts.values()) > _MAX_HEAD_SHIFT:
+        name = max(shifts, key=shifts.__getitem__)
+        warn(
+            f"The head position in condition {name!r} is {1e3 * shifts[name]:.1f} mm from "
+            "the one that forward was computed for; sources may be off by as much."
+        )
 
 
 def _sensor_types(info: mne.Info) -> dict[str, str]:

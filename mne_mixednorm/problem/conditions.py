@@ -1,7 +1,7 @@
 """The conditions of a call: their names, and the samples to solve."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import mne
 import numpy as np
@@ -39,19 +39,68 @@ def named_conditions(evokeds: Evokeds) -> dict[str, mne.Evoked]:
     return {name: evoked for name, (_, evoked) in zip(names, items, strict=True)}
 
 
+class Epoch(NamedTuple):
+    """What preparation needs of an Evoked, without a copy of the info for each epoch."""
+
+    data: np.ndarray
+    times: np.ndarray
+    info: mne.Info
+    nave: int = 1
+
+
+def named_spikes(spikes: mne.BaseEpochs | Evokeds) -> dict[str, Any]:
+    """Return two or more spikes by name, from Epochs or from Evoked."""
+    if isinstance(spikes, mne.BaseEpochs):
+        # Reading from disk drops bad epochs, which would change the caller's object.
+        epochs = spikes if spikes.preload else spikes.copy()
+        named = {
+            f"spike {number}": Epoch(data, epochs.times, epochs.info)
+            for number, data in enumerate(
+                epochs.get_data(copy=False) if len(epochs.events) else [], 1
+            )
+        }
+    else:
+        check_type(
+            "evokeds",
+            spikes,
+            (mne.Evoked, list, tuple, Mapping),
+            "Epochs or a list of Evoked",
+        )
+        named = named_conditions(spikes)
+    if len(named) < 2:
+        raise ValueError(
+            f"evokeds must hold at least two spikes, got {len(named)}. For one spike or an "
+            "average, use localize_tv_l1."
+        )
+    return named
+
+
+def check_alike(spikes: Mapping[str, Any], windows: list[slice]) -> None:
+    """Refuse spikes that do not stack into a tensor."""
+    lengths = {window.stop - window.start for window in windows}
+    if len(lengths) > 1:
+        raise ValueError(
+            f"The spikes must have the same length, but have from {min(lengths)} to "
+            f"{max(lengths)} samples. Crop them, or pass tmin and tmax."
+        )
+    if len(rates := {spike.info["sfreq"] for spike in spikes.values()}) > 1:
+        raise ValueError(
+            f"The spikes must have one sampling rate, got {sorted(rates)} Hz."
+        )
+
+
 def unique_names(wanted: Iterable[str | None]) -> list[str]:
     """Fill in the empty names and number the repeated ones."""
     stems = [
         name if name and name.strip() else f"condition {position}"
         for position, name in enumerate(wanted, 1)
     ]
-    names: list[str] = []
+    names, reserved, counts = [], set(stems), dict.fromkeys(stems, 0)
     for stem in stems:
-        name, count = stem, 1
-        while name in names or (count > 1 and name in stems):
-            count += 1
-            name = f"{stem} ({count})"
-        names.append(name)
+        counts[stem] += 1
+        while counts[stem] > 1 and f"{stem} ({counts[stem]})" in reserved:
+            counts[stem] += 1
+        names.append(stem if counts[stem] == 1 else f"{stem} ({counts[stem]})")
     return names
 
 

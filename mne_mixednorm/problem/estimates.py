@@ -64,13 +64,12 @@ def source_indices(
 
 
 def make_estimate(
-    kind: str,
+    src: mne.SourceSpaces,
     data: np.ndarray,
     vertices: list[Indices],
     tmin: float,
     tstep: float,
-    subject: str | None,
 ) -> Any:
     """Wrap data, sources × samples or sources × 3 × samples, in MNE's class for it."""
-    cls = ESTIMATE_CLASSES[kind][data.ndim == 3]
-    return cls(data, vertices, tmin, tstep, subject=subject)
+    cls = ESTIMATE_CLASSES[src.kind][data.ndim == 3]
+    return cls(data, vertices, tmin, tstep, subject=src[0].get("subject_his_id"))

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 
 def _fold(name: str) -> str:
@@ -13,16 +13,16 @@ def _fold_without_ctf_suffix(name: str) -> str:
     return re.sub(r"(?<=\d)-\d+$", "", _fold(name))
 
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (str, _fold, _fold_without_ctf_suffix)
-
-
 def match_names(names: Sequence[str], targets: Sequence[str]) -> dict[str, str]:
     """Map each name to the one target that it can only mean, if there is one.
 
     Exact matches come first; then case and spaces are ignored, then a CTF suffix.
     """
-    matched: dict[str, str] = {}
-    for spelling in _SPELLINGS:
+    known = set(targets)
+    matched = {name: name for name in names if name in known}
+    for spelling in (_fold, _fold_without_ctf_suffix):
+        if len(matched) in (len(names), len(targets)):
+            break
         taken = set(matched.values())
         ours, theirs = defaultdict(list), defaultdict(list)
         for name in names:

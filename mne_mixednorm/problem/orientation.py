@@ -1,16 +1,18 @@
 """The axes along which each source may point."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 import mne
 import numpy as np
 
 from .._checks import check_number, check_option
-from .._typing import Array
+from .._typing import Array, Indices
 
 Loose: TypeAlias = float | str | Mapping[str, float]
 
+_PIECE = 512  # sources at a time, so that no copy of the whole gain is made
 _KINDS = {"surf": "surface", "vol": "volume", "discrete": "discrete"}
 
 
@@ -56,23 +58,65 @@ def _patch_normals(part: dict) -> Array:
     return normals / np.where(lengths > 0, lengths, 1.0)
 
 
-def oriented_gain(
-    forward: mne.Forward, rows: np.ndarray, normals: Array, loose: Array
-) -> tuple[np.ndarray, Array]:
-    """Return the gain, sources × orientations × channels, and its axes in the head.
+@dataclass(frozen=True)
+class LeadField:
+    """The forward's gain on some channels and along new axes, made piece by piece.
 
     Where the orientation is constrained, the last axis is the normal.
     """
-    n_sources = len(normals)
-    gain = forward["sol"]["data"].T[:, rows].reshape(n_sources, -1, len(rows))
-    axes = np.asarray(forward["source_nn"], dtype=float).reshape(n_sources, -1, 3)
-    if gain.shape[1] == 1 or loose.min() == 1:
-        return gain, axes
-    new_axes = _surface_axes(normals) if loose.any() else normals[:, np.newaxis]
-    gain = (new_axes @ axes.transpose(0, 2, 1)) @ gain
-    # MNE keeps a fixed gain in single precision. Doing so too makes a free and a
-    # fixed forward give the same estimate.
-    return (gain if loose.any() else gain.astype(np.float32)), new_axes
+
+    fields: np.ndarray  # a view of the forward's: sources × orientations × channels
+    rows: Indices  # the channels in use
+    axes: Array  # sources × orientations × 3, in the head frame
+    turn: Array | None  # from the forward's axes to those
+
+    @classmethod
+    def of(
+        cls,
+        forward: mne.Forward,
+        rows: Indices,
+        normals: Array,
+        loose: Array,
+        head_frame: bool = False,
+    ) -> Self:
+        """Choose the axes that ``loose`` needs, or x, y and z of the head unless it is zero."""
+        gain = forward["sol"]["data"]
+        fields = gain.T.reshape(len(normals), -1, len(gain))
+        own = np.array(forward["source_nn"], dtype=float).reshape(len(normals), -1, 3)
+        if head_frame and loose.any():
+            turn = own.mT if forward["surf_ori"] else None
+            return cls(fields, rows, np.broadcast_to(np.eye(3), own.shape), turn)
+        if own.shape[1] == 1 or loose.min() == 1:
+            return cls(fields, rows, own, None)
+        axes = _surface_axes(normals) if loose.any() else normals[:, np.newaxis]
+        return cls(fields, rows, axes, axes @ own.mT)
+
+    def pieces(self, sources: Indices) -> Iterator[tuple[slice, Array]]:
+        """Yield places in ``sources``, each with its (sources · axes) × channels."""
+        for start in range(0, len(sources), _PIECE):
+            some = sources[start : start + _PIECE]
+            piece = self.fields[some].take(self.rows, axis=2).astype(float, copy=False)
+            if self.turn is not None:
+                piece = self.turn[some] @ piece
+                # MNE keeps a fixed gain in single precision. Doing so too makes a
+                # free and a fixed forward give the same estimate.
+                if piece.shape[1] == 1:
+                    piece = piece.astype(np.float32).astype(float)
+            yield slice(start, start + _PIECE), piece.reshape(-1, len(self.rows))
+
+    def transformed(self, matrix: Array) -> Array:
+        """Return the whole gain after a matrix on its channels, by source and axis."""
+        product = np.empty((*self.axes.shape[:2], len(matrix)))
+        for place, piece in self.pieces(np.arange(len(product))):
+            np.matmul(piece, matrix.T, out=product[place].reshape(len(piece), -1))
+        return product
+
+    def field(self, sources: Indices, currents: Array) -> Array:
+        """Return what the sensors see of currents, sources × axes × samples."""
+        field = np.zeros((len(self.rows), currents.shape[2]))
+        for place, piece in self.pieces(sources):
+            field += piece.T @ currents[place].reshape(len(piece), -1)
+        return field
 
 
 def _surface_axes(normals: Array) -> Array:

@@ -9,13 +9,20 @@ from mne.utils import warn
 from .._checks import check_number, check_option, check_type
 from .._typing import Array, Indices
 from .baseline import measure_noise
-from .channels import Channels, check_meg_geometry, common_channels
-from .conditions import Evokeds, named_conditions, time_window
+from .channels import check_meg_geometry, common_channels
+from .conditions import (
+    Evokeds,
+    check_alike,
+    named_conditions,
+    named_spikes,
+    time_window,
+)
 from .memory import check_memory
-from .orientation import Loose, loose_of_sources, oriented_gain, source_normals
-from .priors import prior_scale, source_weights
-from .problem import Condition, Problem, Sources
+from .orientation import Loose, loose_of_sources
+from .priors import source_weights
+from .problem import Condition, Problem
 from .projections import projector, union_of_projections
+from .sources import weighted_gain
 from .whitening import Rank, make_whitener
 
 
@@ -32,28 +39,32 @@ def prepare(
     pick_ori: str | None = None,
     *,
     auto_loose: float = 0.2,
-    copies: float = 3,
+    flat: bool = False,
+    spikes: bool = False,
 ) -> Problem:
     """Check the inputs, then whiten, weight and stack them.
 
-    ``auto_loose`` is what ``loose="auto"`` means on a cortex. ``copies`` is the
-    method's peak memory, in arrays the size of a dense estimate.
+    ``auto_loose`` is what ``loose="auto"`` means on a cortex. ``flat`` leaves the priors
+    to the penalty and orientations in the head frame, so that a flat patch has equal
+    coefficients. With ``spikes`` the inputs are repeats of one event.
     """
-    named = named_conditions(evokeds)
+    named = named_spikes(evokeds) if spikes else named_conditions(evokeds)
     _check_models(forward, noise_cov, pick_ori)
     windows = [time_window(name, evoked, tmin, tmax) for name, evoked in named.items()]
+    if spikes:
+        check_alike(named, windows)
     looseness = loose_of_sources(forward, loose, auto_loose)
     depth = 0.0 if depth is None else check_number("depth", depth, 0)
     favour = source_weights(weights, forward["src"])
-    n_samples = sum(window.stop - window.start for window in windows)
+    lengths = [window.stop - window.start for window in windows]
     n_rows = len(looseness) * (3 if looseness.any() or pick_ori == "vector" else 1)
-    check_memory(
-        copies * (n_rows + forward["nchan"]) * n_samples,
-        f"{n_samples} samples on {len(looseness)} sources",
-        "Crop the data with tmin and tmax, decimate them",
-    )
+    _check_size(n_rows, forward["nchan"], lengths, flat, spikes)
 
-    infos = {name: evoked.info for name, evoked in named.items()}
+    # Epochs share one info, which is looked at once.
+    firsts = {id(evoked.info): name for name, evoked in reversed(named.items())}
+    infos = {
+        name: named[name].info for name in named if firsts[id(named[name].info)] == name
+    }
     channels = common_channels(infos, forward, noise_cov)
     check_meg_geometry(infos, forward, channels)
     inputs = [*infos.values(), noise_cov]
@@ -65,15 +76,28 @@ def prepare(
         noise_cov, list(infos.values()), channels, projections, project, rank
     )
 
-    conditions, baselines = _conditions(named, windows, channels, whitener)
+    rows = [channels.condition_rows[firsts[id(e.info)]] for e in named.values()]
+    conditions, baselines = _conditions(named, windows, rows, whitener)
     data = np.hstack([np.sqrt(c.nave) * (whitener @ c.samples) for c in conditions])
     if not data.any():
         warn("The data are all zero in the window, and so is the estimate.")
-    noise = measure_noise(conditions, baselines)
-    gain, sources = _weighted_gain(
-        forward, channels, whitener, looseness, depth, favour
+    noise = measure_noise(conditions, baselines, pooled=spikes)
+    gain, sources = weighted_gain(
+        forward, channels, whitener, looseness, depth, favour, flat
     )
-    return Problem(gain, data, noise, conditions, sources, whitener, project, pick_ori)
+    return Problem(gain, data, noise, conditions, sources, project, pick_ori)
+
+
+def _check_size(
+    n_rows: int, n_channels: int, lengths: list[int], flat: bool, spikes: bool
+) -> None:
+    """Count working copies of the estimate: TV-L1 also holds several for each edge."""
+    on_sources = 6 * lengths[0] if spikes else (20 if flat else 3) * sum(lengths)
+    check_memory(
+        n_rows * on_sources + 6 * n_channels * sum(lengths),
+        f"{sum(lengths)} samples on {n_rows} dipoles",
+        "Crop the data with tmin and tmax, decimate them",
+    )
 
 
 def _check_models(
@@ -93,13 +117,13 @@ def _check_models(
 def _conditions(
     named: dict[str, mne.Evoked],
     windows: list[slice],
-    channels: Channels,
+    channel_rows: list[Indices],
     whitener: Array,
 ) -> tuple[list[Condition], list[Array]]:
     """Cut out each condition's window, and whiten what precedes time zero."""
     conditions, baselines, start = [], [], 0
     for (name, evoked), window, rows in zip(
-        named.items(), windows, channels.condition_rows, strict=True
+        named.items(), windows, channel_rows, strict=True
     ):
         n_before = int(np.sum(evoked.times < -0.5 / evoked.info["sfreq"]))
         samples = _finite(name, evoked, rows, window)
@@ -122,43 +146,3 @@ def _finite(name: str, evoked: mne.Evoked, rows: Indices, window: slice) -> Arra
             "holds NaN or infinite values. Mark it as bad to leave it out."
         )
     return samples
-
-
-def _weighted_gain(
-    forward: mne.Forward,
-    channels: Channels,
-    whitener: Array,
-    loose: Array,
-    depth: float,
-    weights: Array,
-) -> tuple[Array, Sources]:
-    """Whiten the lead field, apply the priors and drop the sources they silence."""
-    normals = source_normals(forward)
-    lead_field, axes = oriented_gain(forward, channels.forward_rows, normals, loose)
-    # Source by source in memory, so that solvers gather columns cheaply.
-    gain = lead_field.reshape(-1, lead_field.shape[2]) @ whitener.T
-    gain = gain.reshape(*axes.shape[:2], len(whitener))
-    energy = np.einsum("ion,ion->io", gain, gain)
-    if not np.isfinite(energy).all():
-        broken = ~np.isfinite(lead_field).all(axis=(0, 1))
-        raise ValueError(
-            f"forward holds NaN or infinite values, on channel "
-            f"{channels.names[broken.argmax()]!r} for one."
-        )
-    scale = prior_scale(energy, depth, loose) * np.sqrt(len(whitener))
-    scale *= weights[:, np.newaxis]
-    gain *= scale[..., np.newaxis]
-    indices = np.flatnonzero(scale.any(axis=1))
-    if not len(indices):
-        raise ValueError("weights is zero on every source that the sensors can see.")
-    kept = indices if len(indices) < len(scale) else slice(None)
-    sources = Sources(
-        src=forward["src"],
-        indices=indices,
-        axes=axes[kept],
-        normals=normals[kept],
-        scale=scale[kept],
-        sensitivity=np.sqrt(energy[kept].sum(axis=1)),
-        lead_field=lead_field[kept],
-    )
-    return gain[kept].reshape(-1, len(whitener)).T, sources

@@ -9,7 +9,9 @@ import numpy as np
 from .._typing import Array, Indices
 from ..selection.noise import Noise
 from ..solvers.fit import columns_of
+from ..solvers.penalties import MixedNormPenalty
 from .estimates import make_estimate, split_vertices
+from .sources import Sources
 
 
 @dataclass(frozen=True)
@@ -26,30 +28,6 @@ class Condition:
 
 
 @dataclass(frozen=True)
-class Sources:
-    """The sources in the problem: those with a lead field and a weight."""
-
-    src: mne.SourceSpaces
-    indices: Indices  # their places in the source space
-    axes: Array  # sources × orientations × 3, in the head frame
-    normals: Array  # sources × 3
-    scale: Array  # sources × orientations: A·m for one unit of a coefficient
-    sensitivity: Array  # the norm of each whitened lead field
-    lead_field: np.ndarray  # sources × orientations × channels, not whitened
-
-    @property
-    def n_orient(self) -> int:
-        """The number of gain columns to a source."""
-        return self.axes.shape[1]
-
-    def visibility(self) -> Array:
-        """Return the whitened field of one A·m, for every source of the space."""
-        visibility = np.zeros(sum(len(part["vertno"]) for part in self.src))
-        visibility[self.indices] = self.sensitivity
-        return visibility
-
-
-@dataclass(frozen=True)
 class Problem:
     """M = GX + noise, with noise of about unit variance and ‖G‖² equal to the rank.
 
@@ -61,7 +39,6 @@ class Problem:
     noise: Noise
     conditions: list[Condition]
     sources: Sources
-    whitener: Array
     projector: Array
     pick_ori: str | None
 
@@ -74,6 +51,18 @@ class Problem:
     def lengths(self) -> list[int]:
         """The number of samples in each condition."""
         return [condition.samples.shape[1] for condition in self.conditions]
+
+    def penalty(
+        self, norm: tuple[int, int, int], by_nave: bool = False
+    ) -> MixedNormPenalty:
+        """Return a mixed norm on this problem's blocks, with λ = 1.
+
+        ``by_nave`` undoes each condition's √nave, so that they compete in A·m.
+        """
+        naves = np.array([condition.nave for condition in self.conditions], dtype=float)
+        weights = (naves.mean() / naves) ** (by_nave * norm[0] / 2)
+        weights = np.broadcast_to(weights, (len(self.sources.indices), len(naves)))
+        return MixedNormPenalty(1.0, norm, self.lengths, self.n_orient, weights)
 
     def field(self, active: Indices, values: Array) -> Array:
         """Return GX, for the coefficients of the active sources."""
@@ -108,27 +97,19 @@ class Problem:
             data, rows = np.zeros((n_sources, *data.shape[1:])), data
             data[indices], indices = rows, np.arange(n_sources)
         return make_estimate(
-            src.kind,
+            src,
             data,
             split_vertices(everything, indices),
             condition.tmin,
             1 / condition.info["sfreq"],
-            src[0].get("subject_his_id"),
         )
 
     def residual(
         self, currents: Array, active: Indices, condition: Condition
     ) -> mne.Evoked:
         """Return the projected data less the projected field of the currents."""
-        lead_field = self.sources.lead_field
-        if len(active) < len(lead_field):
-            lead_field = lead_field[active]
-        left = condition.samples.copy()
-        # In pieces, so that a single-precision lead field is never converted whole.
-        for start in range(0, len(active), 2048):
-            piece = slice(start, start + 2048)
-            left -= np.tensordot(lead_field[piece], currents[piece], [(0, 1), (0, 1)])
-        return self.evoked(left, condition)
+        field = self.sources.lead_field.field(self.sources.indices[active], currents)
+        return self.evoked(condition.samples - field, condition)
 
     def evoked(self, samples: Array, condition: Condition) -> mne.Evoked:
         """Project sensor data, and give them a condition's channels and times."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._typing import Array
 
+RESIDUAL = "Residual energy over noise energy"
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import toeplitz
 
 from .._typing import Array
 
@@ -49,6 +50,35 @@ class ConditionNoise:
         """The expected square of one entry."""
         return float(self.autocovariance[0] + self.offset)
 
+    def eigenvalues(self) -> Array:
+        """Return the spectrum of the covariance between the samples of the window."""
+        size = min(self.n_samples, 1000)  # a longer window repeats a shorter one's
+        values = np.linalg.eigvalsh(self.covariance(size))
+        return np.resize(np.maximum(values[::-1], 0), self.n_samples)
+
+    def covariance(self, size: int) -> Array:
+        """Return the covariance between so many consecutive samples."""
+        lags = self.autocovariance[:size]
+        return toeplitz(np.pad(lags, (0, size - len(lags)))) + self.offset
+
+    def whitener(self) -> Array:
+        """Return the matrix that makes the window's noise white in time, at its variance.
+
+        It drops the directions that a filter has all but removed, where the estimate of
+        the noise is too poor to divide by.
+        """
+        values, axes = np.linalg.eigh(self.covariance(self.n_samples))
+        kept = values > 0.3 * self.variance
+        return axes[:, kept] * np.sqrt(self.variance / values[kept])
+
+    def draw(self, n_channels: int, rng: np.random.Generator) -> Array:
+        """Draw such noise, channels × samples."""
+        lags, size = self.autocovariance, self.n_samples + 2 * len(self.autocovariance)
+        power = np.maximum(2 * fft.rfft(lags, size).real - lags[0], 0)
+        white = fft.rfft(rng.standard_normal((n_channels, size)))
+        stationary = fft.irfft(np.sqrt(power) * white, size)[:, : self.n_samples]
+        return stationary + np.sqrt(self.offset) * rng.standard_normal((n_channels, 1))
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -61,3 +91,7 @@ class Noise:
     def energy(self) -> float:
         """The expected squared norm of all the noise."""
         return self.n_channels * sum(c.n_samples * c.variance for c in self.conditions)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw noise of the shape of the data."""
+        return np.hstack([c.draw(self.n_channels, rng) for c in self.conditions])

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from ..solvers.ridge import RidgeSpectrum
-from .curve import Selection
+from .curve import RESIDUAL, Selection
 
 # The gain is normalised so that the eigenvalues of GGᵀ average one.
 LOWEST, HIGHEST = 1e-8, 1e4
-RESIDUAL = "Residual energy over noise energy"
 
 _GRID = np.geomspace(LOWEST, HIGHEST, 241)
 

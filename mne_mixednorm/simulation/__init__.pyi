@@ -4,3 +4,5 @@ from .recording import Simulation as Simulation
 from .responses import simulate_responses as simulate_responses
 from .responses import simulate_somatotopy as simulate_somatotopy
 from .study import run_study as run_study
+from .spikes import simulate_propagation as simulate_propagation
+from .spikes import simulate_spikes as simulate_spikes

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import check_option, check_positive, check_type
 from .._typing import Array, Indices
 from ..problem.estimates import all_vertices, make_estimate, split_vertices
-from ..problem.orientation import oriented_gain, source_normals
+from ..problem.orientation import LeadField, source_normals
 from ..problem.regions import check_src, region_sources
 
 _SENSOR_SHARE = 0.01
@@ -65,8 +65,8 @@ class Recorder:
             np.array([modelled.index(n) for n in names]),
             source_normals(forward),
         )
-        gain, _ = oriented_gain(forward, rows, normals, np.zeros(len(normals)))
-        self.gain = gain[:, 0].T.astype(float)
+        lead_field = LeadField.of(forward, rows, normals, np.zeros(len(normals)))
+        self.gain = lead_field.transformed(np.eye(len(rows)))[:, 0].T
         self.types = np.array(self.info.get_channel_types())
         if (is_eeg := self.types == "eeg").any():
             self.gain[is_eeg] -= self.gain[is_eeg].mean(axis=0)
@@ -81,8 +81,7 @@ class Recorder:
     def estimate(self, sources: Indices, currents: Array, tmin: float) -> Any:
         """Wrap the currents of some sources."""
         vertices = split_vertices(all_vertices(self.src), sources)
-        subject, tstep = self.src[0].get("subject_his_id"), 1 / self.info["sfreq"]
-        return make_estimate("surface", currents, vertices, tmin, tstep, subject)
+        return make_estimate(self.src, currents, vertices, tmin, 1 / self.info["sfreq"])
 
     def noise_cov(self, signal: Array, snr: float, noise: str) -> mne.Covariance:
         """Return the covariance at which ``signal``, channels × samples, has this SNR.

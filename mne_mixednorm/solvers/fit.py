@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._typing import Array, Indices
+from .._typing import Array, Indices, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,38 @@ class Fit:
         coef = np.zeros((self.n_sources * self.n_orient, self.values.shape[1]))
         coef[columns_of(self.active, self.n_orient)] = self.values
         return coef
+
+
+@dataclass(frozen=True, eq=False)
+class ScreenedFit(Fit):
+    """The :class:`Fit` of coordinate descent, with its record of screening.
+
+    Attributes
+    ----------
+    n_discarded : array of int, shape (n_checks,)
+        The number discarded by each check in ``history``. The Lasso counts a source
+        once for each sample.
+    discarded : array of bool, shape (n_sources, n_blocks)
+        What was discarded in the end. l21 has one block, and the Lasso one a sample.
+    """
+
+    n_discarded: Indices = field(repr=False)
+    discarded: Mask = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class TvFit(Fit):
+    """The :class:`Fit` of TV-L1, whose certificate has a second part.
+
+    Attributes
+    ----------
+    edge_dual : array, shape (n_edges * n_orient, n_samples)
+        The flow U on each edge, from its first source to its second. It satisfies
+        ‖U_e‖ ≤ λ w_e and ‖(GᵀY − VᵀU)_i‖ ≤ λ · sparsity · w_i, so that the dual
+        objective is ⟨Y, M⟩ − ½‖Y‖².
+    """
+
+    edge_dual: Array = field(repr=False)
 
 
 def columns_of(sources: Indices, n_orient: int) -> Indices:

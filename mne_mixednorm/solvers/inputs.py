@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import check_array, check_count
-from .._typing import Array
+from .._typing import Array, Indices
 
 
 def check_system(gain: Any, data: Any, n_orient: int = 1) -> tuple[Array, Array]:
@@ -55,3 +55,22 @@ def check_penalty_weights(weights: Any, n_sources: int, n_conditions: int) -> Ar
     if weights.min() <= 0:
         raise ValueError(f"penalty_weights must be positive, got {weights.min():g}.")
     return np.broadcast_to(weights, shape)
+
+
+def check_edges(edges: Any, n_sources: int) -> Indices:
+    """Return the edges as native integers, so that compiled code may trust them."""
+    edges = np.asarray(edges)
+    if not edges.size:
+        return np.empty((0, 2), np.intp)
+    if edges.dtype.kind not in "iu":
+        raise TypeError(f"edges must hold integers, got {edges.dtype}.")
+    if edges.ndim != 2 or edges.shape[1] != 2:
+        raise ValueError(f"edges must have shape (n_edges, 2), got {edges.shape}.")
+    if edges.min() < 0 or edges.max() >= n_sources:
+        raise ValueError(
+            f"edges must hold source indices from 0 to {n_sources - 1}, got "
+            f"{edges.min()} to {edges.max()}."
+        )
+    if np.any(edges[:, 0] == edges[:, 1]):
+        raise ValueError("edges must not join a source to itself.")
+    return np.array(edges, dtype=np.intp, order="C")

@@ -7,7 +7,8 @@ import numpy as np
 from .._typing import Array, Mask
 from .blocks import compress_time, correlation_energy, restore_time, slices_of
 from .fit import Fit
-from .l212_model import count_leading, leading_filters, newton_shares
+from .hessian import count_leading
+from .l212_model import leading_filters, newton_shares
 from .monitor import Monitor
 from .ridge import RidgeSpectrum, solve_positive, weighted_gram
 from .threads import one_thread
@@ -71,7 +72,7 @@ class ShareSolver:
             claims = self._claims()
             gap = self._gap(claims)
             objective = self.lam / 2 * sum(map(np.vdot, self.data, self.duals))
-            if gap <= reduction * objective:
+            if reduction and gap <= reduction * objective:
                 return
             ending = gap <= monitor.target or monitor.exhausted
             if self.fields.dtype == np.float32 and (ending or gap < 2e-7 * objective):

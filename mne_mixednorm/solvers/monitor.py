@@ -1,6 +1,7 @@
 """The stopping rule of every convex solver."""
 
 import logging
+import sys
 import time
 import warnings
 from typing import TypeVar
@@ -43,16 +44,25 @@ class Monitor:
     @property
     def exhausted(self) -> bool:
         """Whether the iterations are used up."""
-        return self.max_iter is not None and self.n_iter >= self.max_iter
+        return self.remaining <= 0
+
+    @property
+    def remaining(self) -> int:
+        """The number of iterations that are left."""
+        return (self.max_iter or sys.maxsize) - self.n_iter
 
     def done(self, absolute_gap: float) -> bool:
         """Record a gap of the whole problem, and say whether to stop."""
         self.gap = max(float(absolute_gap), 0.0) / self.unit
         self.history.append((self.n_iter, self.gap))
+        self.report()
+        return self.gap <= self.tol or self.exhausted
+
+    def report(self) -> None:
+        """Log the progress, if some seconds have passed since the last time."""
         if time.monotonic() - self._last_report > _SECONDS_BETWEEN_REPORTS:
             logger.info(f"    Iteration {self.n_iter}: duality gap {self.gap:.1e}")
             self._last_report = time.monotonic()
-        return self.gap <= self.tol or self.exhausted
 
     def fit(
         self, active: Indices, values: Array, n_sources: int, n_orient: int, dual: Array

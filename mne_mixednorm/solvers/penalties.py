@@ -62,14 +62,17 @@ class MixedNormPenalty:
 
     def dual(self, correlation: Array) -> tuple[float, float]:
         """Scale into the dual ball if r is 1; a squared norm needs no scaling."""
-        dual_norm = self.dual_norm(correlation)
+        dual_norm = self._norm.dual(self._sizes(correlation))
         if self.norm[2] == 1:
             return self.lam / max(dual_norm, self.lam), 0.0
         return 1.0, dual_norm**2 / (2 * self.lam)
 
-    def dual_norm(self, correlation: Array) -> float:
-        """Return the dual norm. If r is 1, that of GᵀM is λ_max."""
-        return self._norm.dual(self._sizes(correlation))
+    def source_scores(self, correlation: Array) -> Array:
+        """Return each source's own dual norm. If r is 1, those below λ stay zero."""
+        p, q, _ = self.norm
+        sizes = self._sizes(correlation) / self.weights[..., np.newaxis] ** (1 / p)
+        inner = np.linalg.norm(sizes, np.inf if p == 1 else 2, axis=2)
+        return np.linalg.norm(inner, np.inf if q == 1 else 2, axis=1)
 
     @cached_property
     def _norm(self) -> MixedNorm:
@@ -90,6 +93,27 @@ class MixedNormPenalty:
         return sizes
 
 
+@dataclass(frozen=True)
+class WithRidge:
+    """Ω(X) + (ρ/2)‖X‖², for a norm Ω: the elastic net."""
+
+    norm: Penalty
+    ridge: float
+
+    def value(self, coef: Array) -> float:
+        """Return the sum of the two terms."""
+        return self.norm.value(coef) + self.ridge / 2 * float(np.vdot(coef, coef))
+
+    def prox(self, coef: Array, step: float) -> Array:
+        """Shrink for the norm, then for the ridge."""
+        return self.norm.prox(coef, step) / (1 + step * self.ridge)
+
+    def dual(self, correlation: Array) -> tuple[float, float]:
+        """Return the squared distance to the dual ball, over 2ρ."""
+        excess = self.norm.prox(correlation.copy(), 1.0)
+        return 1.0, float(np.vdot(excess, excess)) / (2 * self.ridge)
+
+
 def duality_gap(
     data: Array, residual: Array, penalty: float, scale: float, conjugate: float = 0.0
 ) -> float:
@@ -97,3 +121,19 @@ def duality_gap(
     energy = np.vdot(residual, residual)
     dual = scale * np.vdot(residual, data) - 0.5 * scale**2 * energy - conjugate
     return float(0.5 * energy + penalty - dual)
+
+
+def group_gap(
+    data: Array, residual: Array, sizes: Array, scores: Array, lam: float, ridge: float
+) -> tuple[float, float]:
+    """Return the gap and the dual scale for λΣ‖X_i‖ + (ρ/2)‖X‖².
+
+    ``sizes`` holds the ‖X_i‖ and ``scores`` the ‖G_iᵀR‖.
+    """
+    penalty = lam * sizes.sum() + ridge / 2 * np.vdot(sizes, sizes)
+    scale = lam / max(scores.max(initial=0), lam)
+    scaled = duality_gap(data, residual, penalty, scale), scale
+    if not ridge:
+        return scaled
+    conjugate = np.sum(np.maximum(scores - lam, 0) ** 2) / (2 * ridge)
+    return min(scaled, (duality_gap(data, residual, penalty, 1.0, conjugate), 1.0))

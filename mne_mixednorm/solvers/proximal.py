@@ -17,17 +17,18 @@ def proximal_gradient(
     monitor: Monitor,
     solver: str = "fista",
     n_orient: int = 1,
-    start: Fit | None = None,
+    start: Array | None = None,
 ) -> Fit:
     """Minimise ½‖M − GX‖² + Ω(X) by X ← prox(X + GᵀR / L), with L = ‖G‖₂².
 
     FISTA starts each step from a point beyond X (Beck & Teboulle, 2009).
+    ``"restart"`` is FISTA that drops its momentum when it points uphill.
     """
     monitor.default_to(100_000)
     gram = gain @ gain.T if len(gain) < gain.shape[1] else gain.T @ gain
     step = 1 / (np.linalg.eigvalsh(gram)[-1] or 1.0)
     shape = gain.shape[1], data.shape[1]
-    coef = np.zeros(shape) if start is None else start.coef.copy()
+    coef = np.zeros(shape) if start is None else start.copy()
     ahead, scratch, tau = coef.copy(), np.empty(shape), 1.0
     while True:
         if monitor.n_iter % _CHECK_EVERY == 0 or monitor.exhausted:
@@ -40,7 +41,9 @@ def proximal_gradient(
         np.matmul(gain.T, step * (data - gain @ ahead), out=scratch)
         scratch += ahead
         coef, scratch = penalty.prox(scratch, step), coef
-        next_tau = (1 + np.sqrt(1 + 4 * tau**2)) / 2 if solver == "fista" else 1.0
+        if solver == "restart" and np.vdot(ahead - coef, coef - scratch) > 0:
+            tau = 1.0
+        next_tau = 1.0 if solver == "ista" else (1 + np.sqrt(1 + 4 * tau**2)) / 2
         np.subtract(coef, scratch, out=ahead)
         ahead *= (tau - 1) / next_tau
         ahead += coef

@@ -20,7 +20,7 @@ def shrinkage(size: Array, scale: Array, norm: Sequence[float], lam: float) -> A
     if lam == 0:
         return np.ones_like(size)
     if r == 2:
-        return _of_squared_norm(size, scale, norm, np.full((len(size), 1, 1), lam))
+        return _of_squared_norm(size, scale, norm, 1 / lam)
     if q == 1:
         return _soft_threshold(size, lam * scale)
     return _of_norm(size, scale, norm, lam)
@@ -31,50 +31,54 @@ def _soft_threshold(size: Array, threshold: Array) -> Array:
 
 
 def _of_squared_norm(
-    size: Array, scale: Array, norm: Sequence[float], lam: Array
+    size: Array, scale: Array, norm: Sequence[float], nu: float | Array
 ) -> Array:
-    """Shrink each source for half its squared norm, with a penalty of its own."""
+    """Shrink for ‖·‖² / 2ν."""
     p, q, _ = norm
     if p == q == 2:
-        return 1 / (1 + lam * scale**2)
+        return nu / (nu + scale**2)
     # The entries that share an l1 norm compete: a source's, or a condition's.
     groups = (len(size), 1 if q == 1 else size.shape[1], -1)
-    flat = size.reshape(groups), scale.reshape(groups)
-    return _elitist(*flat, lam).reshape(size.shape)
+    sizes, scales = size.reshape(groups), scale.reshape(groups)
+    sums, weights = _leading_sums(sizes, scales)
+    level = (sums / (nu + weights)).max(axis=-1, keepdims=True)
+    return _soft_threshold(sizes, scales * level).reshape(size.shape)
 
 
-def _elitist(size: Array, scale: Array, lam: Array) -> Array:
-    """Shrink for (λ/2)(Σ scale · size)², the sum running over the last axis."""
+def _leading_sums(size: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the running sums of scale·size and scale², best size/scale first."""
     order = np.argsort(-size / scale, axis=-1)
-    sizes, scales = (np.take_along_axis(a, order, -1) for a in (size, scale))
-    levels = lam * (scales * sizes).cumsum(-1) / (1 + lam * (scales**2).cumsum(-1))
-    return _soft_threshold(size, scale * levels.max(axis=-1, keepdims=True))
+    size, scale = (np.take_along_axis(a, order, -1) for a in (size, scale))
+    return (scale * size).cumsum(-1), (scale**2).cumsum(-1)
 
 
 def _of_norm(size: Array, scale: Array, norm: Sequence[float], lam: float) -> Array:
-    """Shrink each source for its norm, through the prox of its squared norm.
+    """Shrink each source for λ‖x‖, through the prox of ‖x‖² / 2ν.
 
-    The two agree at the μ for which μ‖x‖ = λ, and μ‖x‖ grows with μ, from zero to the
-    source's dual norm.
+    The two agree where ‖x‖/ν = λ. As in a trust region, ν/‖x‖ is concave and nearly
+    linear in ν, so Newton's method from zero rises straight to the root.
     """
-    p = norm[0]
-    dual = np.linalg.norm(size / scale, np.inf if p == 1 else 2, axis=2)
+    dual = np.linalg.norm(size / scale, np.inf if norm[0] == 1 else 2, axis=2)
     alive = np.linalg.norm(dual, axis=1) > lam
     factor = np.zeros_like(size)
     if not alive.any():
         return factor
     size, scale = size[alive], scale[alive]
-
-    def norms(magnitudes: Array) -> Array:
-        inner = np.linalg.norm(scale * magnitudes, p, axis=2, keepdims=True)
-        return np.linalg.norm(inner, axis=1, keepdims=True)
-
-    low = np.log(lam / norms(size))
-    high = low + 64
-    for _ in range(56):
-        middle = (low + high) / 2
-        mu = np.exp(middle)
-        factor[alive] = shrunk = _of_squared_norm(size, scale, norm, mu)
-        too_small = mu * norms(shrunk * size) < lam
-        low, high = np.where(too_small, middle, low), np.where(too_small, high, middle)
+    if norm[0] == 1:
+        sums, weights = _leading_sums(size, scale)
+    else:
+        sums, weights = (a.reshape(len(size), -1, 1) for a in (scale * size, scale**2))
+    nu = np.zeros((len(size), 1, 1))
+    for _ in range(100):
+        best = (sums / (nu + weights)).argmax(axis=-1, keepdims=True)
+        divisor = nu + np.take_along_axis(weights, best, -1)
+        squares = (np.take_along_axis(sums, best, -1) / divisor) ** 2
+        total = squares.sum(axis=1, keepdims=True)
+        excess = np.sqrt(total) / lam - 1
+        nu = np.maximum(
+            nu + excess * total / (squares / divisor).sum(1, keepdims=True), 0
+        )
+        if excess.max() < 1e-9:
+            break
+    factor[alive] = _of_squared_norm(size, scale, norm, nu)
     return factor

@@ -1,0 +1,170 @@
+"""Repeated spikes as a tensor."""
+
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger, warn
+
+from .._checks import check_count, check_number, check_option
+from .._docs import fill_doc
+from .._typing import Array, Seed, Verbose
+from ..problem.conditions import Evokeds
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.whitening import Rank
+from ..selection import rank as ranks
+from ..solution import CpdSolution
+from ..solvers.cpd.factors import decompose, mode_basis, warn_if_degenerate
+from ..solvers.threads import one_thread
+from .cpd_coding import Coding
+from .cpd_wrap import wrap_components
+from .options import check_alpha, check_solver
+from .tv_l1 import RULES, SPARSITY, tv_penalty
+from .wrap import warn_empty
+
+
+@fill_doc
+@mne.verbose
+def localize_cpd(
+    evokeds: mne.BaseEpochs | Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    alpha: float | str = "auto",
+    *,
+    n_components: int | str = "auto",
+    strategy: str = "decoupled",
+    coding: str = "sparse",
+    sparsity: float = SPARSITY,
+    adjacency: Any = None,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    rng: Seed = 0,
+    verbose: Verbose = None,
+) -> CpdSolution:
+    """Separate the sources of repeated spikes by how their amplitudes vary, and locate them.
+
+    Fits the whitened channels × samples × spikes tensor by Σ_p Gψ_p ∘ s_p ∘ c_p (Karfoul
+    et al.). Patches that fire together form one component, and components are told apart
+    only if their amplitudes vary independently from spike to spike.
+
+    Parameters
+    ----------
+    evokeds : mne.Epochs | list of mne.Evoked
+        Two or more aligned spikes of one length.
+    $models
+    alpha : float | "auto" | "noise" | "discrepancy" | "l0"
+        For sparse coding, each component's penalty as in :func:`localize_tv_l1`. Smooth
+        coding follows the discrepancy principle, and disks have no penalty.
+    n_components : int | "auto"
+        ``"auto"`` counts the components that stand out from the background, up to eight
+        and up to half the number of spikes.
+    strategy : "decoupled" | "coupled"
+        Decompose and then code each topography, or go on to minimise the misfit of the
+        tensor plus the TV-L1 penalties of the maps, all together.
+    coding : "sparse" | "smooth" | "disk"
+        TV-L1, Tikhonov, or the best flat disks of up to about 10 cm². The coupled
+        strategy is always sparse.
+    sparsity : float
+        As in :func:`localize_tv_l1`.
+    $adjacency
+    $window
+    $rigid_priors
+    solver : "auto" | "palm"
+        Cut pursuit, within block descent if coupled; or the paper's updates.
+    tol : float
+        The relative duality gap of each coding. The coupled strategy also stops on the
+        fall of its objective in one sweep, over half the tensor's energy.
+    $max_iter
+    $rng
+    $verbose
+
+    Returns
+    -------
+    solution : CpdSolution
+        One source estimate a component, strongest first, in A·m for a spike of
+        amplitude one.
+    """
+    check_option("strategy", strategy, ("decoupled", "coupled"))
+    check_option("coding", coding, ("sparse", "smooth", "disk"))
+    if coding != "sparse" and (strategy, alpha, solver) != (
+        "decoupled",
+        "auto",
+        "auto",
+    ):
+        raise ValueError(f"coding={coding!r} takes no other strategy, alpha or solver.")
+    if not (isinstance(n_components, str) and n_components == "auto"):
+        check_count("n_components", n_components)
+    alpha, generator = check_alpha(alpha, RULES), np.random.default_rng(rng)
+    check_number("sparsity", sparsity, 0)
+    check_solver(solver, ("palm",), tol, max_iter)
+    problem = prepare(
+        evokeds,
+        forward,
+        noise_cov,
+        tmin,
+        tmax,
+        loose,
+        depth,
+        rank,
+        weights,
+        pick_ori,
+        auto_loose=0.0,
+        flat=True,
+        spikes=True,
+    )
+    penalty = tv_penalty(problem, sparsity, adjacency)
+    tensor = problem.data.reshape(len(problem.data), len(problem.conditions), -1)
+    tensor = np.ascontiguousarray(tensor.transpose(0, 2, 1))
+
+    with one_thread():
+        background = ranks.noise_slices(tensor)
+        count = _count(tensor, background, n_components)
+        if not count:
+            warn_empty(problem, None)
+            return wrap_components(problem, None)
+        factors, settled = decompose(tensor, count, generator)
+        warn_if_degenerate(factors)
+        coder = Coding(
+            problem, penalty, factors, ranks.noise_of(background), solver, tol, max_iter
+        )
+        if strategy == "coupled":
+            result = coder.coupled(tensor, alpha)
+        else:
+            result = {
+                "sparse": lambda: coder.sparse(alpha),
+                "smooth": coder.smooth,
+                "disk": coder.disk,
+            }[coding]()
+    if not result.maps.any():
+        warn_empty(problem, alpha)
+    if not settled:
+        warn("The decomposition did not converge. Use fewer components.")
+    solution = wrap_components(
+        problem, result._replace(converged=result.converged and settled)
+    )
+    logger.info(repr(solution))
+    return solution
+
+
+def _count(tensor: Array, background: Array, asked: int | str) -> int:
+    """Return the number of components to fit, which is zero in pure noise."""
+    if not isinstance(asked, str) and tensor.any():
+        energies = [mode_basis(tensor, mode)[0] for mode in range(3)]
+        most = min(np.sum(values > 1e-13 * values[0]) for values in energies)
+        if asked > most:
+            raise ValueError(
+                f"n_components={asked} is more than the data can carry: {most}, the "
+                f"smallest rank of the channels, samples and spikes {tensor.shape}."
+            )
+    found = ranks.count_components(tensor, background)
+    logger.info(f"{found} components stand out from the background")
+    return found if isinstance(asked, str) or not found else asked

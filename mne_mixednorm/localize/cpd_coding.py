@@ -1,0 +1,142 @@
+"""From the topographies of a decomposition to maps of sources."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from mne.utils import warn
+
+from .._typing import Array
+from ..problem.estimates import source_positions
+from ..problem.problem import Problem
+from ..selection.curve import Selection
+from ..selection.noise import ConditionNoise, Noise
+from ..selection.quadratic import ridge_rule
+from ..solvers.cpd.codings import SmoothCoder, disk_maps
+from ..solvers.cpd.coupled import block_descent, palm
+from ..solvers.cpd.factors import Factors
+from ..solvers.monitor import Monitor, warn_unless_converged
+from ..solvers.tv.penalty import TvPenalty
+from ..solvers.tv.solver import TvSolver
+from .tv_l1 import choose_alpha
+from .wrap import value_of
+
+_DISK_RADIUS = 0.018  # metres, which makes 10 cm²
+_MODEL_ERROR = 0.003  # the least share of a topography that smooth coding leaves
+
+
+class Components(NamedTuple):
+    """A decomposition with the sources of each component."""
+
+    factors: Factors
+    maps: Array  # (sources · orientations) × components
+    choices: list[float | Selection] | None = None
+    converged: bool = True
+    n_iter: int = 1
+    objectives: list[float] | None = None
+    dense: bool = False
+
+
+@dataclass
+class Coding:
+    """The three codings of one decomposition, and the coupled strategy."""
+
+    problem: Problem
+    penalty: TvPenalty
+    factors: Factors
+    background: ConditionNoise
+    solver: str
+    tol: float
+    max_iter: int | None
+
+    def sparse(self, alpha: float | str) -> Components:
+        """Code each topography by TV-L1."""
+        return self._sparse(*self._choose(alpha, self.solver), self.max_iter)
+
+    def smooth(self) -> Components:
+        """Code each topography by Tikhonov, down to its noise."""
+        coder, maps, choices = SmoothCoder(self.problem.gain, self.penalty), [], []
+        for column, noise in zip(self.factors.space.T, self._noises(), strict=True):
+            target = max(noise.energy, _MODEL_ERROR * column @ column)
+            choices.append(ridge_rule("discrepancy", coder.spectrum(column), target))
+            maps.append(coder.solve(column, choices[-1].chosen))
+        return Components(
+            self.factors, np.column_stack(maps), list(choices), dense=True
+        )
+
+    def disk(self) -> Components:
+        """Code each topography by flat disks."""
+        sources = self.problem.sources
+        steps = (
+            self.penalty.differences @ source_positions(sources.src)[sources.indices]
+        )
+        spacing = np.linalg.norm(steps, axis=1).mean() if len(steps) else np.inf
+        n_rings = int(np.ceil(_DISK_RADIUS / spacing))
+        maps = disk_maps(self.problem.gain, self.penalty, self.factors.space, n_rings)
+        return Components(self.factors, maps)
+
+    def coupled(self, tensor: Array, alpha: float | str) -> Components:
+        """Minimise the coupled objective, with the decoupled strategy's penalties."""
+        gain = self.problem.gain
+        solvers, choices = self._choose(alpha, "auto")
+        lams = np.array(
+            [s.lam_of(value_of(c)) for s, c in zip(solvers, choices, strict=True)]
+        )
+        if self.solver == "palm":
+            stop = self.tol, self.max_iter or 20_000
+            end = palm(tensor, gain, self.factors, self.penalty, lams, *stop)
+        else:
+            maps, stop = (
+                self._sparse(solvers, choices, None).maps,
+                (self.tol, self.max_iter or 500),
+            )
+            end = block_descent(tensor, gain, self.factors, maps, solvers, lams, *stop)
+        if not end.converged:
+            warn(
+                f"The coupled objective did not converge in {stop[1]} iterations. Raise max_iter."
+            )
+        factors, order, signs = end.factors.canonical()
+        choices = [choices[p] for p in order]
+        maps, n_iter = end.maps[:, order] * signs, len(end.objectives)
+        return Components(factors, maps, choices, end.converged, n_iter, end.objectives)
+
+    def _choose(
+        self, alpha: float | str, algorithm: str
+    ) -> tuple[list[TvSolver], list[float | Selection]]:
+        solvers = [
+            TvSolver(
+                self.problem.gain, column[:, np.newaxis], self.penalty, solver=algorithm
+            )
+            for column in self.factors.space.T
+        ]
+        pairs = zip(solvers, self._noises(), strict=True)
+        return solvers, [choose_alpha(alpha, solver, noise) for solver, noise in pairs]
+
+    def _sparse(
+        self,
+        solvers: list[TvSolver],
+        choices: list[float | Selection],
+        max_iter: int | None,
+    ) -> Components:
+        fits = [
+            solver.solve(
+                solver.lam_of(value_of(choice)),
+                Monitor(solver.data, self.tol, max_iter),
+            )
+            for solver, choice in zip(solvers, choices, strict=True)
+        ]
+        worst = warn_unless_converged(max(fits, key=lambda fit: fit.gap), self.tol)
+        maps = np.hstack([fit.coef for fit in fits])
+        return Components(self.factors, maps, choices, worst.converged, worst.n_iter)
+
+    def _noises(self) -> list[Noise]:
+        """Return the noise that least squares leaves in each topography."""
+        _, time, spikes = self.factors
+        temporal = time.T @ self.background.covariance(len(time)) @ time
+        inverse = np.linalg.pinv(self.factors.overlaps())
+        variances = np.diag(inverse @ (temporal * (spikes.T @ spikes)) @ inverse)
+        floors = 1e-16 * np.sum(self.factors.space**2, axis=0)
+        return [
+            Noise(len(self.factors.space), [ConditionNoise(1, np.array([variance]))])
+            for variance in np.maximum(variances, floors)
+        ]

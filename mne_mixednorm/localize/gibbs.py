@@ -1,0 +1,132 @@
+"""The probability that each source is active."""
+
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.utils import logger
+from scipy import sparse
+
+from .._docs import fill_doc
+from .._typing import Seed, Verbose
+from ..problem.conditions import Evokeds
+from ..problem.estimates import all_vertices, make_estimate
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.whitening import Rank
+from ..solution import GibbsSolution
+from ..solvers.bernoulli_gaussian import Sampler
+from ..solvers.fit import columns_of
+from .wrap import describe
+
+
+@fill_doc
+@mne.verbose
+def localize_gibbs(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    *,
+    activity: float | None = None,
+    noise_var: float | None = None,
+    source_var: float | None = None,
+    n_draws: int = 2000,
+    n_chains: int = 4,
+    burn_in: int | None = None,
+    solver: str = "auto",
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    rng: Seed = 0,
+    verbose: Verbose = None,
+) -> GibbsSolution:
+    """Sample the posterior of a few focal sources, to say how sure each place is.
+
+    Each source is active with probability ``activity``, for all samples and conditions
+    at once, and then has Gaussian amplitudes. The model and its priors are those of
+    :func:`~mne_mixednorm.solvers.sample_bernoulli_gaussian`. A window is first whitened
+    in time, so that filtered samples do not count as independent evidence.
+
+    Parameters
+    ----------
+    $inputs
+    activity : float | None
+        The prior probability of each source, or None to sample it.
+    noise_var : float | None
+        The variance of the whitened noise, which is 1 if ``noise_cov`` and ``nave`` are
+        right, or None to sample it.
+    source_var : float | None
+        The variance of an active source in (A·m)², at the median depth weight and the
+        mean ``nave``, or None to sample it.
+    $chains
+    $window
+    $rigid_priors
+    $rng
+    $verbose
+
+    Returns
+    -------
+    solution : GibbsSolution
+        The posterior mean of each condition in A·m, on the sources ever drawn.
+    """
+    sampler = Sampler(
+        noise_var, source_var, activity, n_draws, n_chains, burn_in, solver
+    )
+    generator = np.random.default_rng(rng)
+    problem = prepare(
+        evokeds,
+        forward,
+        noise_cov,
+        tmin,
+        tmax,
+        loose,
+        depth,
+        rank,
+        weights,
+        pick_ori,
+        auto_loose=0.0,
+    )
+    sources, conditions = problem.sources, problem.conditions
+    unit = np.median(sources.scale[:, -1]) ** 2 / np.mean([c.nave for c in conditions])
+    sampler = replace(sampler, source_var=source_var and source_var / unit)
+    noises = zip(conditions, problem.noise.conditions, strict=True)
+    white = np.hstack(
+        [problem.data[:, c.columns] @ noise.whitener() for c, noise in noises]
+    )
+    posterior = sampler.run(
+        problem.gain, white, problem.data, problem.n_orient, generator
+    )
+
+    active = np.flatnonzero(posterior.probability)
+    values = posterior.coef[columns_of(active, problem.n_orient)]
+    estimates, attributes = describe(problem, active, values)
+    src, drawn = sources.src, posterior.supports
+    shape = drawn.shape[0], forward["nsource"]
+    supports = sparse.csr_array(
+        (drawn.data, sources.indices[drawn.indices], drawn.indptr), shape
+    )
+    probability = supports.sum(axis=0)[:, np.newaxis] / shape[0]
+    solution = GibbsSolution(
+        estimates,
+        **attributes,
+        method="gibbs",
+        converged=posterior.converged,
+        n_iter=n_draws,
+        probability=make_estimate(
+            src, probability, all_vertices(src), conditions[0].tmin, 1.0
+        ),
+        traces={
+            **posterior.traces,
+            "source_var": unit * posterior.traces["source_var"],
+        },
+        rhat=posterior.rhat,
+        ess=posterior.ess,
+        _supports=supports,
+    )
+    logger.info(repr(solution))
+    return solution

@@ -1,0 +1,73 @@
+"""The Lasso: few sources at each sample."""
+
+from typing import Any
+
+import mne
+
+from .._docs import fill_doc
+from .._typing import Verbose
+from ..problem.conditions import Evokeds
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.whitening import Rank
+from ..solution import SparseSolution
+from ..solvers.dispatch import L1
+from .options import check_alpha
+from .sparse import RULES, SparseMethod
+
+
+@fill_doc
+@mne.verbose
+def localize_l1(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    alpha: float | str = "auto",
+    *,
+    debias: bool = True,
+    n_reweight: int = 0,
+    l2_ratio: float = 0.0,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    solver: str = "auto",
+    screening: str | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    verbose: Verbose = None,
+) -> SparseSolution:
+    """Find a few sources at each sample, with no link between the samples.
+
+    Minimises ½‖M − GX‖² + λ Σ_it ‖X_it‖, where X_it holds source i's orientations at
+    sample t, so that the choice of axes does not matter. Reweighting and debiasing
+    act on whole sources.
+
+    Parameters
+    ----------
+    $inputs
+    $alpha
+    $refinements
+    $window
+    $priors
+    $sparse_solver
+    $tol
+    $max_iter
+    $verbose
+
+    Returns
+    -------
+    solution : SparseSolution
+        One source estimate a condition, in A·m, on the active sources.
+    """
+    alpha = check_alpha(alpha, RULES)
+    method = SparseMethod(
+        L1, debias, n_reweight, l2_ratio, solver, screening, tol, max_iter
+    )
+    problem = prepare(
+        evokeds, forward, noise_cov, tmin, tmax, loose, depth, rank, weights, pick_ori
+    )
+    return method.localize("l1", problem, alpha)

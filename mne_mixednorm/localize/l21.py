@@ -1,0 +1,73 @@
+"""The l21 prior: few sources, each with a whole time course."""
+
+from typing import Any
+
+import mne
+
+from .._docs import fill_doc
+from .._typing import Verbose
+from ..problem.conditions import Evokeds
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.whitening import Rank
+from ..solution import SparseSolution
+from ..solvers.dispatch import L21
+from .options import check_alpha
+from .sparse import RULES, SparseMethod
+
+
+@fill_doc
+@mne.verbose
+def localize_l21(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    alpha: float | str = "auto",
+    *,
+    debias: bool = True,
+    n_reweight: int = 0,
+    l2_ratio: float = 0.0,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    solver: str = "auto",
+    screening: str | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    verbose: Verbose = None,
+) -> SparseSolution:
+    """Find a few sources that are active throughout the window, in all conditions.
+
+    Minimises ½‖M − GX‖² + λ Σ_i ‖X_i‖, where X_i holds source i's orientations, samples
+    and conditions. For one condition this is :func:`mne.inverse_sparse.mixed_norm`.
+    Several conditions are weighted by √nave, so that their noise is equal.
+
+    Parameters
+    ----------
+    $inputs
+    $alpha
+    $refinements
+    $window
+    $priors
+    $sparse_solver
+    $tol
+    $max_iter
+    $verbose
+
+    Returns
+    -------
+    solution : SparseSolution
+        One source estimate a condition, in A·m, on the active sources.
+    """
+    alpha = check_alpha(alpha, RULES)
+    method = SparseMethod(
+        L21, debias, n_reweight, l2_ratio, solver, screening, tol, max_iter
+    )
+    problem = prepare(
+        evokeds, forward, noise_cov, tmin, tmax, loose, depth, rank, weights, pick_ori
+    )
+    return method.localize("l21", problem, alpha)

@@ -1,0 +1,94 @@
+"""Any of the eight three-level norms."""
+
+from typing import Any
+
+import mne
+
+from .._docs import fill_doc
+from .._typing import Verbose
+from ..problem.conditions import Evokeds
+from ..problem.memory import check_memory
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.whitening import Rank
+from ..solution import Solution
+from ..solvers.dispatch import L2, L212, check_norm
+from . import l2, sparse
+from .l212 import fit_competition
+from .options import check_alpha, check_lambda2, check_solver
+from .wrap import wrap_fit
+
+
+@fill_doc
+@mne.verbose
+def localize_mixed_norm(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    regularization: float | str = "auto",
+    *,
+    norm: tuple[int, int, int] = L212,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    verbose: Verbose = None,
+) -> Solution:
+    """Localise with any mixed norm over time, condition and source.
+
+    Minimises ½‖M − GX‖² + (λ/r)‖X‖ʳ for the :class:`~mne_mixednorm.solvers.MixedNorm`
+    (p, q, r). An exponent of 1 makes that level sparse. (2, 1, 2) is l212, (2, 2, 2) is
+    l2, (2, 2, 1) is l21, (1, 1, 1) is l1 and (1, 2, 2) is the Elitist-Lasso. There is
+    no debiasing. Where q is 1 and r is 2 the conditions compete in A·m, as in l212.
+
+    Parameters
+    ----------
+    $inputs
+    regularization : float | str
+        If r is 1, an ``alpha`` or a rule of :func:`localize_l21`. If r is 2, a
+        ``lambda2``, ``"auto"`` or ``"discrepancy"``; l2 also takes its other rules.
+    $norm
+    $window
+    $priors
+    $solver
+    $tol
+    $max_iter
+    $verbose
+
+    Returns
+    -------
+    $solution
+    """
+    norm = check_norm(norm)
+    name = "l" + "".join(map(str, norm))
+    check_solver(solver, ("ista", "fista"), tol, max_iter)
+    closed_form = norm == L2 and solver == "auto"
+    if norm[2] == 1:
+        regularization = check_alpha(regularization, sparse.RULES, "regularization")
+    else:
+        rules = l2.RULES if closed_form else ("discrepancy",)
+        regularization = check_lambda2(regularization, rules, "regularization")
+    problem = prepare(
+        evokeds, forward, noise_cov, tmin, tmax, loose, depth, rank, weights, pick_ori
+    )
+    if norm[2] == 1:
+        method = sparse.SparseMethod(norm, False, 0, 0.0, solver, None, tol, max_iter)
+        return method.localize(name, problem, regularization)
+    if closed_form:
+        fit, choice = l2.fit_l2(problem, regularization, tol)
+    else:
+        if norm[0] == 1:  # each sample has Gram matrices of its own
+            n_channels, n_samples = problem.data.shape
+            what = f"The norm {norm} on {n_samples} samples"
+            size = n_samples * (4 * n_channels**2 + 8 * len(problem.sources.indices))
+            check_memory(size, what, "Crop the data with tmin and tmax")
+        fit, choice = fit_competition(
+            problem, norm, regularization, solver, tol, max_iter
+        )
+    return wrap_fit(name, problem, fit, choice, tol, dense=True)

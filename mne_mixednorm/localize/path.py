@@ -1,0 +1,82 @@
+"""A sparse prior at several penalties."""
+
+from typing import Any
+
+import mne
+
+from .._checks import check_array, check_option
+from .._docs import fill_doc
+from .._typing import Verbose
+from ..problem.conditions import Evokeds
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.whitening import Rank
+from ..solution import SparseSolution
+from ..solvers.dispatch import L1, L21
+from .sparse import SparseMethod
+
+
+@fill_doc
+@mne.verbose
+def localize_path(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    alphas: Any,
+    *,
+    method: str = "l21",
+    debias: bool = True,
+    n_reweight: int = 0,
+    l2_ratio: float = 0.0,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    solver: str = "auto",
+    screening: str | None = None,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    verbose: Verbose = None,
+) -> list[SparseSolution]:
+    """Run :func:`localize_l21` or :func:`localize_l1` at several values of alpha.
+
+    The data are prepared once, and each solve starts from the one before. An empty
+    estimate is a normal part of a path, and does not warn.
+
+    Parameters
+    ----------
+    $inputs
+    alphas : list of float
+        Percentages of the smallest penalty that gives an empty estimate.
+    method : "l21" | "l1"
+        The prior.
+    $refinements
+    $window
+    $priors
+    $sparse_solver
+    $tol
+    $max_iter
+    $verbose
+
+    Returns
+    -------
+    solutions : list of SparseSolution
+        One for each of ``alphas``, in the order given.
+    """
+    alphas = check_array("alphas", alphas)
+    if alphas.ndim != 1 or not len(alphas) or alphas.min() <= 0 or alphas.max() > 100:
+        raise ValueError(
+            f"alphas must list values above 0 and up to 100, got {alphas}."
+        )
+    check_option("method", method, ("l21", "l1"))
+    norm = L21 if method == "l21" else L1
+    sparse = SparseMethod(
+        norm, debias, n_reweight, l2_ratio, solver, screening, tol, max_iter
+    )
+    problem = prepare(
+        evokeds, forward, noise_cov, tmin, tmax, loose, depth, rank, weights, pick_ori
+    )
+    return sparse.path(method, problem, alphas.tolist())

@@ -1,0 +1,149 @@
+"""TV-L1: the extent of a source."""
+
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._checks import check_count, check_number, check_option
+from .._docs import fill_doc
+from .._typing import Array, Verbose
+from ..problem.conditions import Evokeds
+from ..problem.graph import edges_among, source_edges
+from ..problem.orientation import Loose
+from ..problem.prepare import prepare
+from ..problem.problem import Problem
+from ..problem.whitening import Rank
+from ..selection.alpha import discrepancy
+from ..selection.curve import Selection
+from ..selection.extent_rules import l0_rule, noise_rule
+from ..selection.noise import Noise
+from ..solution import Solution
+from ..solvers.monitor import Monitor
+from ..solvers.tv.penalty import TvPenalty
+from ..solvers.tv.solver import TvSolver
+from .options import check_alpha, check_solver
+from .wrap import value_of, warn_empty, wrap_fit
+
+RULES = ("noise", "discrepancy", "l0")
+SPARSITY = 0.6
+_ROUGH_TOL = 1e-4  # enough for a rule to compare fits
+
+
+@fill_doc
+@mne.verbose
+def localize_tv_l1(
+    evokeds: Evokeds,
+    forward: mne.Forward,
+    noise_cov: mne.Covariance,
+    alpha: float | str = "auto",
+    *,
+    sparsity: float = SPARSITY,
+    temporal: str = "joint",
+    adjacency: Any = None,
+    n_reweight: int = 0,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    loose: Loose = "auto",
+    depth: float | None = 0.8,
+    rank: Rank = None,
+    weights: Any = None,
+    pick_ori: str | None = None,
+    solver: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    verbose: Verbose = None,
+) -> Solution:
+    """Find a few flat patches, and so how far each source extends.
+
+    Minimises ½‖M − GX‖² + λ (Σ_e w_e ‖X_u − X_v‖ + sparsity · Σ_i w_i ‖X_i‖), the first
+    sum over neighbours (u, v): the SISSY prior of Becker et al. (2017). Depth weighting
+    and ``weights`` set the w. Each patch has a faint skirt, which :func:`active_region`
+    cuts off. Time and memory grow with the window, so keep it to the event.
+
+    Parameters
+    ----------
+    $inputs
+    alpha : float | "auto" | "noise" | "discrepancy" | "l0"
+        λ as a percentage of the smallest one that gives an empty estimate (a constant
+        one if ``sparsity`` is 0), or a rule. ``"auto"`` is ``"noise"``: near the λ that
+        noise alone rarely reaches, and at least 0.5.
+    sparsity : float
+        The weight of the amplitudes against the differences, from 0 up. More gives
+        smaller patches.
+    $temporal
+    $adjacency
+    n_reweight : int
+        The number of further solves, each with less penalty on the steps and amplitudes
+        that were large. ``gap`` refers to the last of them.
+    $window
+    $rigid_priors
+    $tv_solver
+    $tol
+    $max_iter
+    $verbose
+
+    Returns
+    -------
+    $solution
+    """
+    alpha = check_alpha(alpha, RULES)
+    check_number("sparsity", sparsity, 0)
+    check_option("temporal", temporal, ("joint", "independent"))
+    check_count("n_reweight", n_reweight, 0)
+    check_solver(solver, ("admm", "palm"), tol, max_iter)
+    problem = prepare(
+        evokeds,
+        forward,
+        noise_cov,
+        tmin,
+        tmax,
+        loose,
+        depth,
+        rank,
+        weights,
+        pick_ori,
+        auto_loose=0.0,
+        flat=True,
+    )
+    penalty = tv_penalty(problem, sparsity, adjacency)
+    warm = TvSolver(problem.gain, problem.data, penalty, temporal, solver, tol / 10)
+    choice = choose_alpha(alpha, warm, problem.noise)
+    lam = warm.lam_of(value_of(choice))
+    for _ in range(n_reweight):
+        warm.reweight(
+            warm.solve(lam, Monitor(problem.data, max(tol, _ROUGH_TOL), max_iter))
+        )
+    fit = warm.solve(lam, Monitor(problem.data, tol, max_iter))
+    if not len(fit.active):
+        warn_empty(problem, choice)
+    return wrap_fit("tv_l1", problem, fit, choice, tol)
+
+
+def tv_penalty(problem: Problem, sparsity: float, adjacency: Any) -> TvPenalty:
+    """Put the source graph and the priors of a flat problem into its penalty."""
+    sources = problem.sources
+    edges = edges_among(source_edges(sources.src, adjacency), sources.indices)
+    weights = np.median(sources.favour) / sources.favour
+    if problem.n_orient == 1 or sources.loose.min() == 1:
+        return TvPenalty(edges, weights, sparsity)
+    stretch = np.maximum(sources.loose, 1e-6) ** -0.5
+    return TvPenalty(edges, weights, sparsity, sources.normals, stretch)
+
+
+def choose_alpha(alpha: float | str, warm: TvSolver, noise: Noise) -> float | Selection:
+    """Apply a rule, if one is named."""
+    if not isinstance(alpha, str):
+        return alpha
+    if alpha == "noise":
+        return noise_rule(
+            warm.fields, warm.penalty, noise, len(warm.blocks) == 1, warm.lam_max
+        )
+
+    def fit_at(value: float) -> tuple[Array, Array]:
+        coef = warm.solve(warm.lam_of(value), Monitor(warm.data, _ROUGH_TOL, None)).coef
+        return coef.reshape(len(warm.fields), -1), warm.gain @ coef
+
+    if alpha == "discrepancy":
+        return discrepancy(lambda value: fit_at(value)[1], warm.data, noise)
+    return l0_rule(fit_at, warm.data, warm.penalty, noise)

@@ -1,0 +1,83 @@
+"""The sources of a problem, and their whitened, weighted gain."""
+
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+
+from .._typing import Array, Indices
+from .channels import Channels
+from .orientation import LeadField, source_normals
+from .priors import prior_scale
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources in the problem: those with a lead field and a weight."""
+
+    src: mne.SourceSpaces
+    indices: Indices  # their places in the source space
+    axes: Array  # sources × orientations × 3, in the head frame
+    normals: Array  # sources × 3
+    scale: Array  # sources × orientations: A·m for one unit of a coefficient
+    favour: Array  # depth and the user's weights, whether or not in ``scale``
+    loose: Array
+    sensitivity: Array  # the norm of each whitened lead field
+    lead_field: LeadField  # of the whole source space, and not whitened
+
+    @property
+    def n_orient(self) -> int:
+        """The number of gain columns to a source."""
+        return self.axes.shape[1]
+
+    def visibility(self) -> Array:
+        """Return the whitened field of one A·m, for every source of the space."""
+        visibility = np.zeros(sum(len(part["vertno"]) for part in self.src))
+        visibility[self.indices] = self.sensitivity
+        return visibility
+
+
+def weighted_gain(
+    forward: mne.Forward,
+    channels: Channels,
+    whitener: Array,
+    loose: Array,
+    depth: float,
+    weights: Array,
+    flat: bool,
+) -> tuple[Array, Sources]:
+    """Whiten the lead field, apply the priors and drop the sources they silence."""
+    normals = source_normals(forward)
+    lead_field = LeadField.of(forward, channels.forward_rows, normals, loose, flat)
+    # Source by source in memory, so that solvers gather columns cheaply.
+    with np.errstate(invalid="ignore"):
+        gain = lead_field.transformed(whitener)
+    energy = np.einsum("ion,ion->io", gain, gain)
+    if not np.isfinite(energy).all():
+        broken = ~np.isfinite(forward["sol"]["data"][channels.forward_rows]).all(axis=1)
+        raise ValueError(
+            f"forward holds NaN or infinite values, on channel "
+            f"{channels.names[broken.argmax()]!r} for one."
+        )
+    scale = prior_scale(energy, depth, np.ones_like(loose) if flat else loose)
+    scale *= np.sqrt(len(whitener)) * weights[:, np.newaxis]
+    favour = scale[:, -1].copy()
+    if flat:
+        scale = np.sign(scale) * np.sqrt(len(whitener) / energy.sum())
+    gain *= scale[..., np.newaxis]
+    indices = np.flatnonzero(scale.any(axis=1))
+    if not len(indices):
+        raise ValueError("weights is zero on every source that the sensors can see.")
+    kept = indices if len(indices) < len(scale) else slice(None)
+    sources = Sources(
+        src=forward["src"],
+        indices=indices,
+        axes=lead_field.axes[kept],
+        normals=normals[kept],
+        scale=scale[kept],
+        favour=favour[kept],
+        loose=loose[kept],
+        sensitivity=np.sqrt(energy[kept].sum(axis=1)),
+        lead_field=lead_field,
+    )
+    return gain[kept].reshape(-1, len(whitener)).T, sources

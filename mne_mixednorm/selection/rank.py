@@ -1,0 +1,73 @@
+"""The number of components in a tensor of channels × samples × spikes."""
+
+import numpy as np
+
+from .._typing import Array
+from ..solvers.cpd.factors import mode_basis
+from .noise import ConditionNoise
+
+MOST = 8
+_SAFETY = 1.1
+
+
+def noise_slices(tensor: Array) -> Array:
+    """Return mixtures of spikes that hold nearly only noise, mixtures × channels × samples.
+
+    The components fill the strongest directions of the spike mode. The weaker half shows
+    the background as it is during the spikes, however it is correlated.
+    """
+    directions = mode_basis(tensor, 2)[1]
+    count = max(directions.shape[1] // 2, 1)
+    weakest = directions[:, -count:][:, :12]
+    return np.moveaxis(tensor @ weakest, 2, 0)
+
+
+def noise_of(slices: Array) -> ConditionNoise:
+    """Return the noise of one channel in one spike."""
+    return ConditionNoise.from_baseline(
+        slices.shape[2], slices.reshape(-1, slices.shape[2])
+    )
+
+
+def count_components(tensor: Array, slices: Array) -> int:
+    """Count the components that both their topographies and their amplitudes tell apart.
+
+    A delay between patches adds time courses but no amplitudes, and jitter between spikes
+    adds amplitudes but no topographies. So the count is the smaller rank of those two modes.
+    """
+    level = max(
+        _SAFETY * _noise_level(slices, tensor.shape[2]), 1e-6 * np.linalg.norm(tensor)
+    )
+    most = min(MOST, tensor.shape[1], (tensor.shape[2] + 1) // 2)
+    return _mode_rank(tensor, 0, level, _mode_rank(tensor, 2, level, most))
+
+
+def _noise_level(slices: Array, n_spikes: int) -> float:
+    """Bound the best rank-one fit of pure noise, by Chevet's inequality."""
+    count, n_channels, n_samples = slices.shape
+    spectrum = noise_of(slices).eigenvalues()
+    spatial = mode_basis(slices, 1)[0]
+    # Sampling alone spreads the spatial eigenvalues up to the Marchenko-Pastur edge.
+    edge = (1 + np.sqrt(n_channels / count / n_samples)) ** 2
+    colour = max(spatial[0] * n_channels / (spatial.sum() or 1) / edge, 1.0)
+    one_slice = np.linalg.norm(slices, 2, axis=(1, 2)).mean()
+    return float(one_slice + np.sqrt(colour * spectrum[0] * n_spikes))
+
+
+def _mode_rank(tensor: Array, mode: int, level: float, most: int) -> int:
+    """Project directions out of a mode, for as long as a rank-one term beats the level."""
+    rest = np.array(np.moveaxis(tensor, mode, 0), order="C")
+    for count in range(most):
+        rows = rest.reshape(len(rest), -1)
+        direction = mode_basis(rest, 0)[1][:, 0]
+        for _ in range(6):  # the power method, two modes at a time
+            left, _, right = np.linalg.svd(
+                np.tensordot(direction, rest, 1), full_matrices=False
+            )
+            direction = rest @ right[0] @ left[:, 0]
+            strength = np.linalg.norm(direction)
+            direction /= strength or 1
+        if strength <= level:
+            return count
+        rows -= np.outer(direction, direction @ rows)
+    return most

@@ -1,0 +1,1 @@
+"""Canonical polyadic decomposition of channels × samples × spikes."""

@@ -1,0 +1,120 @@
+"""The decomposition itself, through TensorLy."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+
+_N_STARTS = 3
+_SPARE_DIMENSIONS = 6
+_MAX_ITER = 1000
+
+
+class Factors(NamedTuple):
+    """Σ_p h_p ∘ s_p ∘ c_p, one component a column. s and c have unit norm."""
+
+    space: Array
+    time: Array
+    spikes: Array
+
+    def overlaps(self) -> Array:
+        """Return the Gram matrix of the s_p ∘ c_p."""
+        return (self.time.T @ self.time) * (self.spikes.T @ self.spikes)
+
+    def misfit(self, tensor: Array) -> float:
+        """Return ½‖tensor − model‖², without forming the model."""
+        cross = np.vdot(self.space, contract(tensor, self.time, self.spikes))
+        model = np.vdot(self.space.T @ self.space, self.overlaps())
+        return float(np.vdot(tensor, tensor) / 2 - cross + model / 2)
+
+    def canonical(self) -> tuple["Factors", Array, Array]:
+        """Put the strongest first, with positive peaks in time and positive mean spikes.
+
+        Also returns the order, and the signs that the spatial factors took.
+        """
+        order = np.argsort(-np.linalg.norm(self.space, axis=0), kind="stable")
+        space, time, spikes = (factor[:, order] for factor in self)
+        peaks = time[np.abs(time).argmax(axis=0), np.arange(len(order))]
+        first, second = (
+            np.where(x < 0, -1.0, 1.0) for x in (peaks, spikes.sum(axis=0))
+        )
+        signs = first * second
+        return Factors(space * signs, time * first, spikes * second), order, signs
+
+
+def contract(tensor: Array, time: Array, spikes: Array) -> Array:
+    """Return the tensor's inner product with each s_p ∘ c_p, channels × components."""
+    return np.einsum("ntp,tp->np", tensor @ spikes, time)
+
+
+def mode_basis(tensor: Array, mode: int) -> tuple[Array, Array]:
+    """Return the energies and the directions of one mode, strongest first."""
+    rows = np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+    if len(rows) > rows.shape[1]:
+        directions, strengths, _ = np.linalg.svd(rows, full_matrices=False)
+        return strengths**2, directions
+    energies, directions = np.linalg.eigh(rows @ rows.T)
+    return np.maximum(energies[::-1], 0), directions[:, ::-1]
+
+
+def decompose(
+    tensor: Array, rank: int, rng: np.random.Generator
+) -> tuple[Factors, bool]:
+    """Fit by alternating least squares; also say whether it converged.
+
+    The starts compete on a small core of the tensor, and the best is polished on the
+    whole.
+    """
+    import tensorly
+    from tensorly.decomposition import parafac
+
+    def fit(
+        target: Array, start: list[Array], max_iter: int
+    ) -> tuple[list[Array], list]:
+        init = tensorly.cp_tensor.CPTensor((np.ones(rank), start))
+        options = {"tol": 1e-11, "return_errors": True, "l2_reg": 1e-15}
+        (_, factors), errors = parafac(target, rank, max_iter, init, **options)
+        return factors, errors
+
+    unit = np.linalg.norm(tensor)
+    bases = [mode_basis(tensor, m)[1][:, : rank + _SPARE_DIMENSIONS] for m in range(3)]
+    core = np.einsum("ntr,na,tb,rc->abc", tensor, *bases, optimize=True) / unit
+    with tensorly.backend_context("numpy", local_threadsafe=True):
+        fits = [fit(core, _start(core, rank, rng), _MAX_ITER) for _ in range(_N_STARTS)]
+        small, errors = min(fits, key=lambda result: result[1][-1])
+        start = [basis @ factor for basis, factor in zip(bases, small, strict=True)]
+        (space, time, spikes), _ = fit(tensor / unit, start, 20)
+    norms = [np.linalg.norm(factor, axis=0) for factor in (time, spikes)]
+    factors = Factors(
+        unit * space * norms[0] * norms[1], time / norms[0], spikes / norms[1]
+    )
+    return factors.canonical()[0], len(errors) < _MAX_ITER
+
+
+def _start(core: Array, rank: int, rng: np.random.Generator) -> list[Array]:
+    """Diagonalise two random mixtures of samples together, which is exact without noise."""
+    mixtures = core[:rank, :, :rank].transpose(0, 2, 1) @ rng.standard_normal(
+        (core.shape[1], 2)
+    )
+    _, vectors = np.linalg.eig(mixtures[..., 0] @ np.linalg.pinv(mixtures[..., 1]))
+    space = np.zeros((len(core), rank))
+    space[:rank] = vectors.real + vectors.imag
+    slices = np.tensordot(np.linalg.pinv(space), core, 1)
+    left, strengths, right = np.linalg.svd(slices)
+    return [space * strengths[:, 0], left[:, :, 0].T, right[:, 0].T]
+
+
+def warn_if_degenerate(factors: Factors) -> None:
+    """Warn of two components that cancel each other, or that no mode tells apart."""
+    units = [f / np.maximum(np.linalg.norm(f, axis=0), 1e-300) for f in factors]
+    cosines = np.triu([unit.T @ unit for unit in units], 1)
+    if cosines.prod(axis=0).min() < -0.85 or np.abs(cosines).max() > 0.9995:
+        warnings.warn(
+            "Some components are degenerate: they cancel each other, or share a "
+            "topography, a time course or their amplitudes, so they cannot be told "
+            "apart. Use fewer components.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,130 @@
+"""Which algorithm solves which mixed norm."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._checks import check_number, check_option
+from .._typing import Array
+from .blocks import slices_of
+from .descent import DescentSolver
+from .fit import Fit
+from .l212_shares import ShareSolver
+from .monitor import Monitor
+from .penalties import MixedNormPenalty
+from .proximal_path import PooledProximalSolver, ProximalSolver
+from .ridge import RidgeSpectrum
+from .screening import RULES
+from .working_set import SparseSolver
+
+Norm = tuple[int, int, int]
+L1, L21, L212, L2 = (1, 1, 1), (2, 2, 1), (2, 1, 2), (2, 2, 2)
+
+
+class PathSolver(Protocol):
+    """A solver bound to one gain and data, which starts each λ from the last."""
+
+    lam_max: float
+
+    def solve(self, lam: float, monitor: Monitor) -> Fit:
+        """Iterate until the monitor stops."""
+
+
+def check_norm(norm: Any) -> Norm:
+    """Return the three exponents as integers."""
+    if np.shape(norm) != (3,) or not all(exponent in (1, 2) for exponent in norm):
+        raise ValueError(f"norm must hold three exponents, each 1 or 2; got {norm!r}.")
+    return int(norm[0]), int(norm[1]), int(norm[2])
+
+
+def check_sparse_options(solver: str, screening: str | None, l2_ratio: float) -> None:
+    """Refuse a solver, a screening rule and a ridge that do not go together."""
+    check_option("solver", solver, ("auto", "cd", "ista", "fista"))
+    check_option("screening", screening, (None, *RULES))
+    if screening and solver not in ("auto", "cd"):
+        raise ValueError(f'screening needs solver="cd", got solver={solver!r}.')
+    if check_number("l2_ratio", l2_ratio, 0) and screening in ("dynamic", "dome"):
+        raise ValueError(
+            f"screening={screening!r} is not safe with an l2_ratio above 0."
+        )
+
+
+def sparse_solver(
+    gain: Array,
+    data: Array,
+    penalty: MixedNormPenalty,
+    ridge: float = 0.0,
+    solver: str = "auto",
+    screening: str | None = None,
+) -> PathSolver:
+    """Return a solver for a norm whose r is 1. The penalty's own λ is ignored."""
+    if solver in ("ista", "fista"):
+        return ProximalSolver(gain, data, penalty, ridge, solver)
+    blocks = independent_blocks(penalty.norm, penalty.lengths)
+    if blocks is None or np.any(penalty.weights != 1):
+        return PooledProximalSolver(gain, data, penalty)
+    if solver == "cd" or screening:
+        rule = screening or "sphere"
+        return DescentSolver(gain, data, blocks, penalty.n_orient, ridge, rule)
+    return SparseSolver(gain, data, blocks, penalty.n_orient, ridge)
+
+
+def independent_blocks(norm: Norm, lengths: Sequence[int]) -> Sequence[int] | None:
+    """Return the lengths of the l21 problems into which a norm falls apart, if any."""
+    if norm[:2] == (1, 2) and len(lengths) == 1:
+        norm = L1
+    total = sum(lengths)
+    return {L21: [total], (2, 1, 1): lengths, L1: [1] * total}.get(norm)
+
+
+class CompetitionSolver:
+    """The norms whose r is 2, each as one or several l212 problems.
+
+    If p is 1, every sample competes like a condition of its own. If q is 2, the
+    conditions do not compete, and each is a problem of its own.
+    """
+
+    def __init__(self, gain: Array, data: Array, penalty: MixedNormPenalty) -> None:
+        p, q, _ = penalty.norm
+        lengths, weights = np.array(penalty.lengths), penalty.weights
+        rivals = np.ones_like(lengths)
+        if p == 1:
+            rivals, weights = lengths, np.repeat(weights**2, lengths, axis=1)
+            lengths = np.ones(data.shape[1], dtype=int)
+        groups = slices_of(list(rivals)) if q == 2 else [slice(None)]
+        self.data = [data[:, c] for c in slices_of([lengths[g].sum() for g in groups])]
+        self.parts = [
+            ShareSolver(gain, block, list(lengths[g]), penalty.n_orient, weights[:, g])
+            for block, g in zip(self.data, groups, strict=True)
+        ]
+
+    def spectrum(self) -> RidgeSpectrum:
+        """Return the ridge problem that the present shares define."""
+        parts = [list(vars(part.spectrum()).values()) for part in self.parts]
+        return RidgeSpectrum(*np.hstack(parts))
+
+    def spectrum_after(self, lam: float, accuracy: float) -> RidgeSpectrum:
+        """Improve the shares until the gap is that part of the objective."""
+        for part, block in zip(self.parts, self.data, strict=True):
+            part.improve(lam, Monitor(block, 1e-14, 30), accuracy)
+        return self.spectrum()
+
+    def solve(self, lam: float, monitor: Monitor) -> Fit:
+        """Solve each part to the tolerance, which their sum then meets too."""
+        if len(self.parts) == 1:
+            return self.parts[0].solve(lam, monitor)
+        fits, gap = [], 0.0
+        for part, block in zip(self.parts, self.data, strict=True):
+            own = Monitor(block, monitor.tol, monitor.max_iter)
+            fits.append(part.solve(lam, own))
+            gap += own.gap * own.unit
+        monitor.n_iter = max(fit.n_iter for fit in fits)
+        monitor.done(gap)
+        values, dual = (
+            np.hstack([f.values for f in fits]),
+            np.hstack([f.dual for f in fits]),
+        )
+        return monitor.fit(
+            fits[0].active, values, fits[0].n_sources, fits[0].n_orient, dual
+        )

@@ -1,0 +1,1 @@
+"""TV-L1: total variation on a graph, plus sparsity."""

@@ -1,0 +1,95 @@
+"""The connected parts of a map's level sets, which are the atoms of TV-L1."""
+
+import numpy as np
+
+from ..._typing import Array, Indices
+from ..compiled import compiled
+
+
+@compiled
+def _root(leader: Indices, node: int) -> int:
+    while leader[node] != node:
+        leader[node] = leader[leader[node]]
+        node = leader[node]
+    return node
+
+
+@compiled
+def level_tree(
+    order: Indices, rank: Indices, starts: Indices, arcs: Indices, ends: Indices
+) -> tuple[Indices, Indices]:
+    """Nest the connected parts of the sets {rank ≥ r}.
+
+    ``order`` lists the sources of positive rank, highest first. Returns the smallest set
+    that holds each of them, and each set's parent, which comes later, or -1.
+    """
+    leader, latest = np.empty(len(rank), np.intp), np.empty(len(rank), np.intp)
+    for node in range(len(rank)):
+        leader[node], latest[node] = node, -1
+    owner, parent = np.empty(len(order), np.intp), np.empty(len(order), np.intp)
+    absorbed, witness = np.empty(len(order), np.intp), np.empty(len(order), np.intp)
+    count, first = 0, 0
+    while first < len(order):
+        last, n_absorbed, level = first, 0, rank[order[first]]
+        while last < len(order) and rank[order[last]] == level:
+            node = order[last]
+            for place in range(starts[node], starts[node + 1]):
+                other = ends[arcs[place] ^ 1]
+                if rank[other] >= level:
+                    ours, theirs = _root(leader, node), _root(leader, other)
+                    if latest[theirs] >= 0:
+                        absorbed[n_absorbed], witness[n_absorbed] = latest[theirs], node
+                        latest[theirs] = -1
+                        n_absorbed += 1
+                    leader[ours] = theirs
+            last += 1
+        for place in range(first, last):
+            root = _root(leader, order[place])
+            if latest[root] < 0:
+                latest[root], parent[count] = count, -1
+                count += 1
+            owner[place] = latest[root]
+        for place in range(n_absorbed):
+            parent[absorbed[place]] = latest[_root(leader, witness[place])]
+        first = last
+    return owner, parent[:count]
+
+
+@compiled
+def set_totals(
+    order: Indices,
+    rank: Indices,
+    starts: Indices,
+    arcs: Indices,
+    ends: Indices,
+    owner: Indices,
+    parent: Indices,
+    fields: Array,
+    edge_weights: Array,
+    node_weights: Array,
+) -> tuple[Array, Array]:
+    """Return each set's summed field, and its cost: the cut plus the amplitude weights."""
+    atoms, costs = np.zeros((len(parent), fields.shape[1])), np.zeros(len(parent))
+    for place in range(len(order)):
+        node, own = order[place], owner[place]
+        for n in range(fields.shape[1]):
+            atoms[own, n] += fields[node, n]
+        costs[own] += node_weights[node]
+        for at in range(starts[node], starts[node + 1]):
+            # An edge is cut from the level of its higher end down to that of its lower.
+            step = rank[node] - rank[ends[arcs[at] ^ 1]]
+            costs[own] += np.sign(step) * edge_weights[arcs[at] >> 1]
+    for own in range(len(parent)):
+        if parent[own] >= 0:
+            costs[parent[own]] += costs[own]
+            for n in range(fields.shape[1]):
+                atoms[parent[own], n] += atoms[own, n]
+    return atoms, costs
+
+
+@compiled
+def stack_heights(parent: Indices, heights: Array) -> None:
+    """Add to each set's height those of the sets around it."""
+    for own in range(len(parent) - 1, -1, -1):
+        if parent[own] >= 0:
+            heights[own] += heights[parent[own]]

@@ -1,0 +1,79 @@
+import os
+
+import matplotlib
+import mne
+import numpy as np
+import pytest
+from hypothesis import Phase, settings
+
+import mne_mixednorm as mxn
+
+matplotlib.use("Agg")
+os.environ.setdefault("PYVISTA_OFF_SCREEN", "true")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    phases=[Phase.generate],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache_and_quiet_log(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch, mne.use_log_level("warning"):
+        if "MNE_MIXEDNORM_CACHE" not in os.environ:
+            patch.setenv("MNE_MIXEDNORM_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def eeg():
+    """32 electrodes and 324 sources."""
+    return mxn.datasets.template_head(eeg=32, spacing="ico2")
+
+
+@pytest.fixture(scope="session")
+def meeg():
+    """A sixth of the Neuromag sensors, 32 electrodes and 324 sources."""
+    from mne_mixednorm.datasets.sensors import template_info
+
+    info = template_info("neuromag", 32)
+    picks = [i for i in range(info["nchan"]) if i >= 306 or i // 3 % 6 == 0]
+    return mxn.datasets.template_head(mne.pick_info(info, picks), spacing="ico2")
+
+
+@pytest.fixture(scope="session")
+def fine():
+    """64 electrodes and 5,124 sources."""
+    return mxn.datasets.template_head(eeg=64, spacing="ico4")
+
+
+@pytest.fixture(scope="session")
+def sample():
+    """The evokeds, forward and covariance of MNE's sample recording, and its subjects."""
+    root = mne.datasets.sample.data_path(download=False)
+    folder = root / "MEG" / "sample"
+    if not (folder / "sample_audvis-ave.fif").exists():
+        pytest.skip("needs mne.datasets.sample")
+    return (
+        mne.read_evokeds(folder / "sample_audvis-ave.fif", baseline=(None, 0)),
+        mne.read_forward_solution(folder / "sample_audvis-meg-eeg-oct-6-fwd.fif"),
+        mne.read_cov(folder / "sample_audvis-cov.fif"),
+        root / "subjects",
+    )
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
