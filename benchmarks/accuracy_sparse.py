@@ -66,8 +66,3 @@ def main() -> None:
         "alpha_rules",
         table.reset_index().rename(columns={"noise": "Noise", "method": "Rule"}),
     )
-
-
-if __name__ == "__main__":
-    mne.set_log_level("error")
-    main()

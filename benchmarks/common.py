@@ -1,5 +1,7 @@
 """What the benchmarks share: the recording, the clock and the tables."""
 
+import multiprocessing
+import sys
 import time
 import tracemalloc
 import warnings
@@ -55,6 +57,39 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         seconds.append(time.perf_counter() - start)
     return sorted(seconds)[repeats // 2], result
+
+
+def race(peer: Callable[[], Any], ours: float, target: float = 8) -> tuple[float, Any]:
+    """Time a peer. With ``--quick``, stop it once it is a quarter past the target ratio.
+
+    A peer that was stopped has no result, and its time is a lower bound.
+    """
+    if "--quick" not in sys.argv:
+        return timed(peer)
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=lambda: sender.send(timed(peer)))
+    process.start()
+    limit = 1.25 * target * ours
+    outcome = receiver.recv() if receiver.poll(limit) else (limit, None)
+    process.kill()
+    process.join()
+    return outcome
+
+
+def comparison(
+    problem: str, ours: float, peer: str, outcome: tuple[float, Any]
+) -> dict:
+    """Return a row that sets a peer's time, from ``race``, against ours."""
+    seconds, result = outcome
+    bound = "> " * (result is None)
+    return {
+        "Problem": problem,
+        "Ours (s)": ours,
+        "Peer": peer,
+        "Peer (s)": f"{bound}{seconds:.3g}",
+        "Ratio": f"{bound}{seconds / ours:.3g}",
+    }
 
 
 def peak_megabytes(work: Callable[[], Any]) -> float:

@@ -23,6 +23,7 @@ MODELS = (
     "other mesh",
 )
 WINDOW = {"tmin": 16 / 256, "tmax": 35 / 256}  # the 20 samples around the peak
+PEAK = {"tmin": 26 / 256, "tmax": 26 / 256}
 
 
 @cache
@@ -71,16 +72,14 @@ def _write_other_mesh(path: Any) -> None:
 
 
 @quietly
-def spikes(
-    model: str = "right", noise: str = "cortical", seed: int = 0, snr: float = 1.0
-) -> Case:
+def spikes(model: str = "right", seed: int = 0, **options: Any) -> Case:
     """Simulate one to three patches of 50 to 200 sources."""
     rng, forward = np.random.default_rng([2, seed]), true_forward(model)
     sizes = rng.integers(50, 201, 1 + seed % 3)
     where = "deep" if model == "deep patches" else "outer"
     patches = mxn.simulation.random_patches(forward, sizes, where=where, rng=rng)
     simulation = mxn.simulation.simulate_spikes(
-        head(eeg=91).info, forward, patches, snr=snr, noise=noise, rng=rng
+        head(eeg=91).info, forward, patches, rng=rng, **options
     )
     return case_of(simulation, forward)
 
@@ -119,21 +118,16 @@ def best_error(case: Case, stc: Any) -> float:
 
 
 @quietly
-def propagation(
-    model: str = "right", seed: int = 0, snr: float = 1.0, **options: Any
-) -> Case:
-    """Simulate the three patches of Karfoul et al., at their places or at others."""
-    rng, info = np.random.default_rng([3, seed]), head(eeg=91).info
-    forward = true_forward(model)
-    if model not in ("random places", "deep patches") and not options:
-        simulation = mxn.simulation.simulate_propagation(
-            info, forward, snr=snr, rng=rng
+def propagation(places: str = "paper's", seed: int = 0) -> Case:
+    """Simulate the three patches of Karfoul et al., at their places or at random ones."""
+    rng, (info, forward, _) = np.random.default_rng([3, seed]), head(eeg=91)
+    if places != "random":
+        return case_of(
+            mxn.simulation.simulate_propagation(info, forward, rng=rng), forward
         )
-        return case_of(simulation, forward)
-    where = "deep" if model == "deep patches" else "outer"
-    patches = mxn.simulation.random_patches(forward, [100] * 3, where=where, rng=rng)
+    patches = mxn.simulation.random_patches(forward, [100] * 3, rng=rng)
     timing = {"components": (0, 1, 1), "delays": (0, 0, rng.uniform(0.004, 0.008))}
     simulation = mxn.simulation.simulate_spikes(
-        info, forward, patches, snr=snr, rng=rng, **timing, **options
+        info, forward, patches, rng=rng, **timing
     )
     return case_of(simulation, forward)

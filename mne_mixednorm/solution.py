@@ -86,8 +86,15 @@ class Solution(list):
             The same values, with zeros at all other sources.
         """
         expanded = copy.deepcopy(self)
-        for stc in expanded:
-            stc.expand(list(self._all_vertices))
+        for index, stc in enumerate(self):
+            # By hand, since MNE's own expand is for surfaces only.
+            rows = np.concatenate(list(map(np.isin, self._all_vertices, stc.vertices)))
+            data = np.zeros((len(rows), *stc.data.shape[1:]))
+            data[rows] = stc.data
+            vertices = list(self._all_vertices)
+            expanded[index] = type(stc)(
+                data, vertices, stc.tmin, stc.tstep, stc.subject
+            )
         return expanded
 
     def _facts(self) -> dict[str, str]:

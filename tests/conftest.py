@@ -5,6 +5,7 @@ import mne
 import numpy as np
 import pytest
 from hypothesis import Phase, settings
+from recordings import METHODS, SOURCES, normal_gain, record
 
 import mne_mixednorm as mxn
 
@@ -77,3 +78,23 @@ def sample():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def clean(meeg):
+    """Two conditions with one dipole each: the evokeds, the forward and the covariance."""
+    evokeds, noise_cov = record(meeg.info, normal_gain(meeg.forward)[:, SOURCES])
+    return evokeds, meeg.forward, noise_cov
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    """The name of each method in turn."""
+    return request.param
+
+
+def pytest_collection_modifyitems(items):
+    # The sampler's chains are kept far too short to agree, for speed.
+    for item in items:
+        if "[gibbs" in item.name or "-gibbs" in item.name:
+            item.add_marker(pytest.mark.filterwarnings("ignore:The chains disagree"))

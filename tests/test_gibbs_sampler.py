@@ -95,16 +95,22 @@ def test_hyperparameters_pass_simulation_based_calibration(solver, rng):
         assert stats.chisquare(np.bincount(own, minlength=10)).pvalue > 0.003
 
 
-def test_chains_that_are_stuck_apart_warn():
-    twins = np.ones((4, 2))
-    model = {"noise_var": 1e-6, "source_var": 1e6, "activity": 1e-3, "n_draws": 100}
-    posterior = sample_bernoulli_gaussian(twins, np.ones((4, 1)), **model)
+def test_swaps_mix_where_the_one_site_sampler_is_stuck():
+    twins, data = np.ones((4, 2)), np.ones((4, 1))
+    model = {"noise_var": 1e-6, "source_var": 1e6, "activity": 1e-3, "n_draws": 200}
+    posterior = sample_bernoulli_gaussian(twins, data, **model)
     assert_allclose(posterior.probability, 0.5, atol=0.08)
+    stuck = sample_bernoulli_gaussian(twins, data, solver="one-site", **model)
+    assert_array_equal(stuck.probability, [1, 0])
+
+
+def test_chains_that_disagree_warn():
     gain, data = random_system(0, 10, 60, n_samples=1)
     with pytest.warns(RuntimeWarning, match="chains disagree"):
-        assert not sample_bernoulli_gaussian(
-            gain, 100 * data, solver="one-site", **model
-        ).converged
+        posterior = sample_bernoulli_gaussian(
+            gain, data, noise_var=1e-4, source_var=1, activity=0.05, n_draws=100
+        )
+    assert not posterior.converged
 
 
 def test_diagnostics_on_an_autoregression(rng):

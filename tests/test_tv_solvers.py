@@ -57,8 +57,8 @@ def recomputed_gap(gain, data, lam, fit, edges, weights, sparsity, temporal):
     flow = fit.edge_dual.reshape(len(edges), fit.n_orient * data.shape[1])
     left = (gain.T @ fit.dual).reshape(size, -1) - steps.T @ flow
     on_edges = weights[edges].mean(axis=1)
-    assert np.all(norms(flow, len(edges)).T <= lam * on_edges * (1 + 1e-9))
-    assert np.all(norms(left, size).T <= lam * (sparsity * weights + 1e-9))
+    assert np.all(lam * on_edges * (1 + 1e-9) >= norms(flow, len(edges)).T)
+    assert np.all(lam * (sparsity * weights + 1e-9) >= norms(left, size).T)
     variation = on_edges @ norms(steps @ fit.coef.reshape(size, -1), len(edges))
     penalty = np.sum(variation + sparsity * weights @ norms(fit.coef, size))
     primal = np.sum((data - gain @ fit.coef) ** 2) / 2 + lam * penalty

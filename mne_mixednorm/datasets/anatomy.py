@@ -11,12 +11,18 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree
 
 from .._typing import Array, Indices
-from .cache import cached_file
+from .cache import cached_file, read_cached
 
 SUBJECT = "fsaverage5"
 FSAVERAGE = Path(mne.__file__).parent / "data" / "fsaverage"
 
-_SURFACES = {"white": "white", "pial": "pial", "inflated": "infl", "sphere": "sphere"}
+_SURFACES = {
+    "white": "white",
+    "pial": "pial",
+    "inflated": "infl",
+    "sphere": "sphere",
+    "sphere.reg": "sphere",
+}
 _MIN_LAYER = 3.0  # mm, for the skull and for the scalp
 
 
@@ -37,11 +43,19 @@ def write_subject(subjects_dir: Path) -> None:
 
 def head_model(subjects_dir: Path, conductivity: tuple[float, ...]) -> dict:
     """Return the boundary element solution, for one or three conductivities."""
-    surfaces = mne.make_bem_model(SUBJECT, None, conductivity, subjects_dir)
-    for surface in surfaces:
+
+    def write(path: Path) -> None:
+        surfaces = mne.make_bem_model(SUBJECT, None, conductivity, subjects_dir)
+        mne.write_bem_solution(path, mne.make_bem_solution(surfaces))
+
+    name = "-".join([SUBJECT, *map(repr, conductivity), "bem-sol.fif"])
+    bem = read_cached(
+        subjects_dir / SUBJECT / "bem" / name, write, mne.read_bem_solution
+    )
+    for surface in bem["surfs"]:
         # Big-endian as read, which MNE's compiled MEG code refuses.
         surface["tris"] = surface["tris"].astype(np.int64)
-    return mne.make_bem_solution(surfaces)
+    return bem
 
 
 def _read_nilearn(stem: str) -> np.ndarray | tuple[np.ndarray, np.ndarray]:

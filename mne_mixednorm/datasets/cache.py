@@ -5,8 +5,11 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 from mne.utils import logger
+
+T = TypeVar("T")
 
 
 def cache_root(cache_dir: str | os.PathLike | None) -> Path:
@@ -38,3 +41,15 @@ def cached_file(path: Path, write: Callable[[Path], object]) -> Path:
             write(Path(folder, path.name))
             os.replace(Path(folder, path.name), path)
     return path
+
+
+def read_cached(
+    path: Path, write: Callable[[Path], object], read: Callable[[Path], T]
+) -> T:
+    """Read a cached file, and write it again if it turns out to be damaged."""
+    cached_file(path, write)
+    try:
+        return read(path)
+    except Exception:  # a damaged file fails in many ways
+        path.unlink(missing_ok=True)
+        return read(cached_file(path, write))

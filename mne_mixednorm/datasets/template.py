@@ -14,7 +14,7 @@ from .._docs import fill_doc
 from .._typing import Verbose
 from ..problem.names import some
 from .anatomy import FSAVERAGE, SUBJECT, head_model, write_subject
-from .cache import cache_root, cached_file
+from .cache import cache_root, read_cached
 from .sensors import template_info
 
 _SPACINGS = ("ico2", "ico3", "ico4", "ico5", "oct3", "oct4", "oct5", "oct6")
@@ -102,13 +102,9 @@ def template_head(
             )
 
     path = subjects_dir / SUBJECT / "bem" / f"{spacing}-{_digest(info, layers)}-fwd.fif"
-    cached_file(path, write_forward)
-    try:
-        forward = _read_forward(path)
-    except Exception:  # a damaged file fails in many ways
-        path.unlink(missing_ok=True)
-        forward = _read_forward(cached_file(path, write_forward))
-    return TemplateHead(info, forward, subjects_dir)
+    return TemplateHead(
+        info, read_cached(path, write_forward, _read_forward), subjects_dir
+    )
 
 
 def _checked_copy(info: mne.Info) -> mne.Info:

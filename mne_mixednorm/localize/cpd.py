@@ -13,7 +13,8 @@ from ..problem.conditions import Evokeds
 from ..problem.orientation import Loose
 from ..problem.prepare import prepare
 from ..problem.whitening import Rank
-from ..selection import rank as ranks
+from ..selection.noise import ConditionNoise
+from ..selection.rank import count_components
 from ..solution import CpdSolution
 from ..solvers.cpd.factors import decompose, mode_basis, warn_if_degenerate
 from ..solvers.threads import one_thread
@@ -126,16 +127,13 @@ def localize_cpd(
     tensor = np.ascontiguousarray(tensor.transpose(0, 2, 1))
 
     with one_thread():
-        background = ranks.noise_slices(tensor)
-        count = _count(tensor, background, n_components)
+        count, background = _count(tensor, problem.noise.conditions[0], n_components)
         if not count:
             warn_empty(problem, None)
             return wrap_components(problem, None)
         factors, settled = decompose(tensor, count, generator)
         warn_if_degenerate(factors)
-        coder = Coding(
-            problem, penalty, factors, ranks.noise_of(background), solver, tol, max_iter
-        )
+        coder = Coding(problem, penalty, factors, background, solver, tol, max_iter)
         if strategy == "coupled":
             result = coder.coupled(tensor, alpha)
         else:
@@ -155,8 +153,10 @@ def localize_cpd(
     return solution
 
 
-def _count(tensor: Array, background: Array, asked: int | str) -> int:
-    """Return the number of components to fit, which is zero in pure noise."""
+def _count(
+    tensor: Array, baseline: ConditionNoise, asked: int | str
+) -> tuple[int, ConditionNoise]:
+    """Return the number of components to fit, zero in pure noise, and the background."""
     if not isinstance(asked, str) and tensor.any():
         energies = [mode_basis(tensor, mode)[0] for mode in range(3)]
         most = min(np.sum(values > 1e-13 * values[0]) for values in energies)
@@ -165,6 +165,8 @@ def _count(tensor: Array, background: Array, asked: int | str) -> int:
                 f"n_components={asked} is more than the data can carry: {most}, the "
                 f"smallest rank of the channels, samples and spikes {tensor.shape}."
             )
-    found = ranks.count_components(tensor, background)
+    found, background = count_components(
+        tensor, baseline if baseline.measured else None
+    )
     logger.info(f"{found} components stand out from the background")
-    return found if isinstance(asked, str) or not found else asked
+    return (found if isinstance(asked, str) or not found else asked), background

@@ -14,7 +14,7 @@ from ..selection.noise import ConditionNoise, Noise
 from ..selection.quadratic import ridge_rule
 from ..solvers.cpd.codings import SmoothCoder, disk_maps
 from ..solvers.cpd.coupled import block_descent, palm
-from ..solvers.cpd.factors import Factors
+from ..solvers.cpd.factors import Factors, warn_if_degenerate
 from ..solvers.monitor import Monitor, warn_unless_converged
 from ..solvers.tv.penalty import TvPenalty
 from ..solvers.tv.solver import TvSolver
@@ -95,6 +95,11 @@ class Coding:
             warn(
                 f"The coupled objective did not converge in {stop[1]} iterations. Raise max_iter."
             )
+        if 0 < end.maps.any(axis=0).sum() < len(lams):
+            warn(
+                "The coupled penalty has emptied a component. Lower alpha, or decouple."
+            )
+        warn_if_degenerate(end.factors)
         factors, order, signs = end.factors.canonical()
         choices = [choices[p] for p in order]
         maps, n_iter = end.maps[:, order] * signs, len(end.objectives)

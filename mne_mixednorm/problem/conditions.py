@@ -18,7 +18,9 @@ def named_conditions(evokeds: Evokeds) -> dict[str, mne.Evoked]:
     expected = "an Evoked, or a list, tuple or dict of Evoked"
     if isinstance(evokeds, mne.BaseEpochs):
         expected += " (see Epochs.average)"
-    check_type("evokeds", evokeds, (list, tuple, Mapping), expected)
+    # These three are dicts too.
+    swapped = isinstance(evokeds, mne.Forward | mne.Covariance | mne.Info)
+    check_type("evokeds", evokeds, () if swapped else (list, tuple, Mapping), expected)
     if not evokeds:
         raise ValueError(f"evokeds must hold at least one Evoked, got {evokeds!r}.")
     items = list(

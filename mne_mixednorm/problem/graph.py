@@ -48,7 +48,7 @@ def distance_matrix(edges: Indices, positions: Array) -> sparse.csr_array:
 
 
 def components(edges: Indices, members: Mask) -> Indices:
-    """Number the connected parts of a set of sources; all others get -1."""
+    """Return the number of each member's connected part; all others get -1."""
     inside = edge_matrix(edges[members[edges].all(axis=1)], len(members))
     numbers = np.full(len(members), -1)
     found = csgraph.connected_components(inside, directed=False)[1][members]

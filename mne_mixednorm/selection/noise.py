@@ -17,11 +17,16 @@ class ConditionNoise:
     n_samples: int
     autocovariance: Array  # of the stationary part, from lag 0; zero beyond its end
     offset: float = 0.0  # the variance of the constant
+    measured: bool = True
 
     @classmethod
     def nominal(cls, n_samples: int, cutoff: float) -> Self:
         """Assume unit variance, low-pass filtered at ``cutoff`` cycles a sample."""
-        return cls(n_samples, np.sinc(2 * min(cutoff, 0.5) * np.arange(n_samples)))
+        return cls(
+            n_samples,
+            np.sinc(2 * min(cutoff, 0.5) * np.arange(n_samples)),
+            measured=False,
+        )
 
     @classmethod
     def from_baseline(cls, n_samples: int, baseline: Array) -> Self:

@@ -8,44 +8,42 @@ from .noise import ConditionNoise
 
 MOST = 8
 _SAFETY = 1.1
+# With few spikes there may be no mixture free of signal. The baseline then shows it.
+_CONTAMINATED = 1.5
 
 
-def noise_slices(tensor: Array) -> Array:
-    """Return mixtures of spikes that hold nearly only noise, mixtures × channels × samples.
-
-    The components fill the strongest directions of the spike mode. The weaker half shows
-    the background as it is during the spikes, however it is correlated.
-    """
-    directions = mode_basis(tensor, 2)[1]
-    count = max(directions.shape[1] // 2, 1)
-    weakest = directions[:, -count:][:, :12]
-    return np.moveaxis(tensor @ weakest, 2, 0)
-
-
-def noise_of(slices: Array) -> ConditionNoise:
-    """Return the noise of one channel in one spike."""
-    return ConditionNoise.from_baseline(
-        slices.shape[2], slices.reshape(-1, slices.shape[2])
-    )
-
-
-def count_components(tensor: Array, slices: Array) -> int:
+def count_components(
+    tensor: Array, baseline: ConditionNoise | None
+) -> tuple[int, ConditionNoise]:
     """Count the components that both their topographies and their amplitudes tell apart.
 
     A delay between patches adds time courses but no amplitudes, and jitter between spikes
-    adds amplitudes but no topographies. So the count is the smaller rank of those two modes.
+    adds amplitudes but no topographies. So the count is the smaller rank of those two
+    modes. Also returns the background of one channel in one spike.
     """
-    level = max(
-        _SAFETY * _noise_level(slices, tensor.shape[2]), 1e-6 * np.linalg.norm(tensor)
-    )
-    most = min(MOST, tensor.shape[1], (tensor.shape[2] + 1) // 2)
-    return _mode_rank(tensor, 0, level, _mode_rank(tensor, 2, level, most))
+    n_channels, n_samples, n_spikes = tensor.shape
+    # The components fill the strongest directions of the spike mode. Middling ones
+    # show the background as it is during the spikes, however it is correlated.
+    directions = mode_basis(tensor, 2)[1]
+    size = directions.shape[1]
+    first = min(max(min((size + 1) // 2, MOST), size // 2 - 6), size - 1)
+    slices = np.moveaxis(tensor @ directions[:, first : first + 12], 2, 0)
+    noise = ConditionNoise.from_baseline(n_samples, slices.reshape(-1, n_samples))
+    level, most = _SAFETY * _noise_level(slices, noise, n_spikes), (n_spikes + 1) // 2
+    if baseline and noise.variance > _CONTAMINATED * baseline.variance:
+        noise, most, spectrum = baseline, n_spikes, baseline.eigenvalues()
+        spread = np.sqrt(n_channels) + np.sqrt(n_spikes)
+        level = _CONTAMINATED * (
+            np.sqrt(spectrum.sum()) + np.sqrt(spectrum[0]) * spread
+        )
+    level, most = max(level, 1e-6 * np.linalg.norm(tensor)), min(most, MOST, n_samples)
+    return _mode_rank(tensor, 0, level, _mode_rank(tensor, 2, level, most)), noise
 
 
-def _noise_level(slices: Array, n_spikes: int) -> float:
+def _noise_level(slices: Array, noise: ConditionNoise, n_spikes: int) -> float:
     """Bound the best rank-one fit of pure noise, by Chevet's inequality."""
     count, n_channels, n_samples = slices.shape
-    spectrum = noise_of(slices).eigenvalues()
+    spectrum = noise.eigenvalues()
     spatial = mode_basis(slices, 1)[0]
     # Sampling alone spreads the spatial eigenvalues up to the Marchenko-Pastur edge.
     edge = (1 + np.sqrt(n_channels / count / n_samples)) ** 2

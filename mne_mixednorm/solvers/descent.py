@@ -71,7 +71,9 @@ class DescentSolver:
 class _Block:
     """One independent block of samples, at one λ."""
 
-    def __init__(self, solver: DescentSolver, data: Array, coef: Array, lam: float):
+    def __init__(
+        self, solver: DescentSolver, data: Array, coef: Array, lam: float
+    ) -> None:
         self.solver, self.data, self.coef, self.lam = solver, data, coef, lam
         self.kept: Mask = np.ones(len(coef), dtype=bool)
         self.fields, self.gap = solver.fields, np.inf

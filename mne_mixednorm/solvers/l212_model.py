@@ -8,7 +8,7 @@ from .blocks import slices_of
 from .hessian import leading, pack, project
 from .threads import one_thread
 
-_MAX_SWEEPS = 50
+_WORK = 4e9  # multiplications, after which a new model is worth more than a sweep
 
 
 def newton_shares(
@@ -51,7 +51,9 @@ def newton_shares(
     share, claim = shares[source, condition], claims[source, condition] / unit
     change = np.zeros((len(duals), temporal.shape[2], spatial.shape[2]), np.float32)
     model = np.ascontiguousarray(condition), spatial, temporal, claim, curvature
-    for _ in range(_MAX_SWEEPS):
+    for _ in range(
+        int(np.clip(_WORK / (spatial.size * temporal.shape[2] + 1), 50, 2000))
+    ):
         # Neighbours are nearly parallel, and a fixed order would crawl.
         order = rng.permutation(visited)
         if (

@@ -23,7 +23,9 @@ class Variances:
     the ridge term ρ to d / (1 + ρd/λ).
     """
 
-    def __init__(self, fields: Array, data: Array, lam: float, ridge: float, d: Array):
+    def __init__(
+        self, fields: Array, data: Array, lam: float, ridge: float, d: Array
+    ) -> None:
         self.fields, self.data, self.lam, self.ridge, self.d = (
             fields,
             data,

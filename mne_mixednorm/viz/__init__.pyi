@@ -1,2 +1,10 @@
+from .components import plot_components as plot_components
 from .cortex import plot_estimate as plot_estimate
 from .cortex import plot_labels as plot_labels
+from .diagnostics import plot_convergence as plot_convergence
+from .diagnostics import plot_path as plot_path
+from .diagnostics import plot_screening as plot_screening
+from .diagnostics import plot_selection as plot_selection
+from .diagnostics import plot_traces as plot_traces
+from .errors import plot_errors as plot_errors
+from .report import add_to_report as add_to_report

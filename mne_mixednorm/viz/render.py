@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
 from .scene import Panel, bounds, caption_place
-from .style import ColorBar, literal
+from .style import ColorBar, legend, literal
 
 Key = dict[str, str] | ColorBar
 
@@ -138,9 +138,8 @@ def draw_on_axes(ax: Axes, panels: list[Panel], key: Key) -> None:
         )
     elif key:
         patches = [Patch(color=color) for color in key.values()]
-        names = [literal(name) for name in key]
-        n_columns = 4 if max(map(len, names)) < 12 else 2
-        ax.legend(patches, names, loc="lower center", ncols=n_columns, frameon=False)
+        n_columns = 4 if max(map(len, key)) < 12 else 2
+        legend(ax, patches, key, loc="lower center", ncols=n_columns, frameon=False)
 
 
 def draw_picture(ax: Axes, panels: list[Panel], key: Key) -> None:

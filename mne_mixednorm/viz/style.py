@@ -1,16 +1,20 @@
 """Colours, units and text that all plots share."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 # Okabe and Ito's colour-blind-safe set, then colours from Tol's muted set.
 _COLORS = (
     *("#D55E00", "#0072B2", "#009E73", "#F0E442", "#CC79A7", "#56B4E9", "#E69F00"),
     *("#332288", "#882255", "#999933", "#44AA99", "#AA4499"),
 )
+SENSOR_UNITS = {"eeg": (1e6, "µV"), "mag": (1e15, "fT"), "grad": (1e13, "fT/cm")}
 
 
 @dataclass(frozen=True)
@@ -61,3 +65,23 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.0, 3.8)) -> Axes
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def legend(
+    ax: Axes, handles: Sequence[Any], names: Iterable[object], **options: Any
+) -> None:
+    """Add a legend of the user's own names, which may hold any character."""
+    ax.legend(handles, [literal(name) for name in names], **options)
+
+
+def plain_log_axis(ax: Axes, falling: bool = False) -> None:
+    """Make x logarithmic, with ticks that read 20 rather than 2 × 10¹."""
+    ax.set_xscale("log")
+    low, high = sorted(ax.get_xlim())
+    if high < 2000 * low:
+        steps = (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    if falling:
+        ax.set_xlim(high, low)

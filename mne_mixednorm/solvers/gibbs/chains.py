@@ -61,10 +61,10 @@ class Chain:
         self.misfit = float(np.vdot(model.data, model.data))
         self._draw_hyperparameters(np.empty(0))
 
-    def step(self, heat: float = 1.0) -> None:
-        """Make one draw. During burn-in, ``heat`` inflates the noise variance."""
+    def step(self) -> None:
+        """Make one draw."""
         log_odds = np.log(self.activity) - np.log1p(-self.activity)
-        self._draw_hyperparameters(self._draw_sources(log_odds, heat * self.noise_var))
+        self._draw_hyperparameters(self._draw_sources(log_odds))
 
     def mean(self) -> Array:
         """Return the active sources' mean amplitudes, given this draw's support."""
@@ -75,7 +75,7 @@ class Chain:
             len(self.sources), self.model.fields.shape[1], mean.shape[1]
         )
 
-    def _draw_sources(self, log_odds: float, noise_var: float) -> Array:
+    def _draw_sources(self, log_odds: float) -> Array:
         """Set ``sources`` and ``misfit``, and return the amplitudes."""
         raise NotImplementedError
 
@@ -103,15 +103,15 @@ class CollapsedChain(Chain):
         self.gram, self.factor = np.zeros((2, size, size))
         self.whitened = np.zeros((size, model.data.shape[1]))
 
-    def _draw_sources(self, log_odds: float, noise_var: float) -> Array:
+    def _draw_sources(self, log_odds: float) -> Array:
         model = self.model
         count = update_support(
             model.fields,
             model.correlation,
             *model.orders,
             log_odds,
-            noise_var,
-            self.source_var / noise_var,
+            self.noise_var,
+            self.source_var / self.noise_var,
             self.rng.random((_SLOTS, _PROPOSALS + 1, 4)),
             self.support,
             len(self.sources),
@@ -138,12 +138,12 @@ class OneSiteChain(Chain):
         self.coef = np.zeros((*model.fields.shape[:2], model.data.shape[1]))
         self.residual = np.array(model.data.T, order="C")
 
-    def _draw_sources(self, log_odds: float, noise_var: float) -> Array:
+    def _draw_sources(self, log_odds: float) -> Array:
         uniform, state = (
             self.rng.random(len(self.active)),
             (self.active, self.coef, self.residual),
         )
-        prior = log_odds, noise_var, self.source_var
+        prior = log_odds, self.noise_var, self.source_var
         one_site_sweep(*self.model.orthogonal, *prior, uniform, self.rng, *state)
         self.sources = np.flatnonzero(self.active)
         self.misfit = float(np.vdot(self.residual, self.residual))

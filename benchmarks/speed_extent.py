@@ -1,0 +1,94 @@
+"""TV-L1 against plain ADMM, whole calls, and memory."""
+
+from functools import partial
+
+import numpy as np
+from common import comparison, peak_megabytes, race, sample, save, timed
+from spike_cases import WINDOW, spikes
+
+import mne_mixednorm as mxn
+from mne_mixednorm.localize.tv_l1 import tv_penalty
+from mne_mixednorm.problem.prepare import prepare
+from mne_mixednorm.solvers import solve_tv_l1
+from mne_mixednorm.solvers.threads import one_thread
+from mne_mixednorm.solvers.tv.admm import Admm
+from mne_mixednorm.solvers.tv.solver import TvSolver
+
+
+def one_column() -> None:
+    evokeds, *models = sample("ico-5")
+    problem = prepare(
+        evokeds[1].copy().pick("eeg"), *models, 0.1, 0.1, 0, None, flat=True
+    )
+    gain, data, penalty = problem.gain, problem.data, tv_penalty(problem, 0.3, None)
+    warm, target = TvSolver(gain, data, penalty), 5e-7 * np.sum(data**2)
+    lam = warm.lam_of(10)
+    solve = partial(solve_tv_l1, gain, data, lam, edges=penalty.edges, sparsity=0.3)
+    solve()
+    ours, _ = timed(solve, 5)
+
+    def admm(rho: float | None, n_steps: int = 10**5) -> tuple[float, float]:
+        algorithm = Admm(warm.fields, data, penalty, fixed_rho=rho)
+        with one_thread():
+            for _ in range(n_steps):
+                if (gap := algorithm.advance(lam, target, 50).gap) <= target:
+                    break
+        return gap, algorithm.splitting.scale
+
+    # The two values of ρ that are ahead after 300 iterations run to the end.
+    rhos = admm(None, 10)[1] * 3.0 ** np.arange(-3, 4)
+    rows = [
+        comparison(
+            "one column",
+            ours,
+            f"ADMM, rho = {rho:.2g}",
+            race(partial(admm, rho), ours, 30),
+        )
+        for rho in sorted(rhos, key=lambda rho: admm(rho, 6)[0])[:2]
+    ]
+    save("speed_tv", rows)
+
+    rows, size = [], len(warm.fields)
+    for copies in (1, 10):  # so many cortices, with lead fields that differ a little
+        fields = np.tile(gain.T, (copies, 1))
+        fields *= np.random.default_rng(0).uniform(0.9, 1.1, (len(fields), 1))
+        edges = np.concatenate([penalty.edges + size * k for k in range(copies)])
+        solve = partial(solve_tv_l1, fields.T, data, lam, edges=edges, sparsity=0.3)
+        rows.append(
+            {
+                "Sources": len(fields),
+                "Time (s)": timed(solve)[0],
+                "Peak memory (MB)": peak_megabytes(solve),
+            }
+        )
+    save("scaling_tv", rows)
+
+
+def whole_calls() -> None:
+    rows = []
+    for name, case, options in (
+        ("default, one patch", spikes(seed=0), {}),
+        ("default, two patches", spikes(seed=1), {}),
+        ("default, three patches", spikes(seed=2), {}),
+        (
+            'temporal="independent", two patches',
+            spikes(seed=1),
+            {"temporal": "independent"},
+        ),
+        ("loose=0.2, two patches", spikes(seed=1), {"loose": 0.2}),
+    ):
+        call = partial(
+            mxn.localize_tv_l1, case.data.evokeds, *case[1:3], **WINDOW, **options
+        )
+        seconds = []
+        # Tracing the memory adds a little to the time.
+        memory = peak_megabytes(
+            lambda call=call, seconds=seconds: seconds.append(timed(call)[0])
+        )
+        rows.append({"Call": name, "Time (s)": seconds[0], "Peak memory (MB)": memory})
+    save("speed_tv_calls", rows)
+
+
+def main() -> None:
+    one_column()
+    whole_calls()

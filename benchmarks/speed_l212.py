@@ -1,0 +1,77 @@
+"""l212 against FISTA, and how it scales."""
+
+from functools import partial
+
+import numpy as np
+from common import comparison, peak_megabytes, race, sample, save, timed
+from scenarios import fixed_forward
+
+from mne_mixednorm.localize.l212 import fit_competition
+from mne_mixednorm.problem.prepare import prepare
+from mne_mixednorm.solvers import solve_l212
+
+
+def against_fista() -> None:
+    problem = prepare(*sample("ico-5"), 0.07, 0.12, loose=0)
+    weights = problem.penalty((2, 1, 2), by_nave=True).weights
+    solve = partial(
+        solve_l212,
+        problem.gain,
+        problem.data,
+        lengths=problem.lengths,
+        penalty_weights=weights,
+    )
+    first, _ = timed(partial(solve, 1 / 9))
+    ours, _ = timed(partial(solve, 1 / 9), 3)
+    auto, (_, choice) = timed(
+        partial(fit_competition, problem, (2, 1, 2), "discrepancy", "auto", 1e-6, None),
+        3,
+    )
+    cold = timed(partial(solve, choice.chosen), 3)
+    fista = race(partial(solve, 1 / 9, solver="fista"), ours, 100)
+    rows = [
+        comparison("lambda2 = 1/9", ours, "FISTA", fista),
+        comparison(
+            'lambda2 = "auto"', auto, "our cold solve at the value chosen", cold
+        ),
+        {"Problem": "first call of a process", "Ours (s)": first},
+    ]
+    save("speed_l212", rows)
+
+
+def scaling() -> None:
+    """Grow the paper's size. More sources are random mixtures of neighbours."""
+    rng, forward = np.random.default_rng(0), fixed_forward(meg="ctf151")
+    template, rows = forward["sol"]["data"].T.astype(float), []
+    triangles = np.vstack(
+        [s["tris"] + 10242 * side for side, s in enumerate(forward["src"])]
+    )
+    for n_sources, length in ((55_000, 6), (550_000, 6), (55_000, 60)):
+        fields = np.zeros((n_sources, 151))
+        corners = triangles[rng.integers(len(triangles), size=n_sources)]
+        for corner, share in zip(
+            corners.T, rng.dirichlet([1, 1, 1], n_sources).T, strict=True
+        ):
+            fields += share[:, np.newaxis] * template[corner]
+        fields /= np.linalg.norm(fields, axis=1, keepdims=True) ** 0.8
+        gain = fields.T * np.sqrt(151) / np.linalg.norm(fields)
+        data = template[rng.integers(20484, size=5)].T.repeat(length, axis=1)
+        data = 10 * data / data.std() + rng.standard_normal(data.shape)
+        solve = partial(solve_l212, gain, data, 1 / 9, lengths=[length] * 5)
+        seconds, fit = timed(solve)
+        rows.append(
+            {
+                "Sources": n_sources,
+                "Samples": f"5 × {length}",
+                "Time (s)": seconds,
+                "Peak memory (MB)": peak_megabytes(solve),
+                "Gain (MB)": gain.nbytes / 1e6,
+                "Result (MB)": fit.values.nbytes / 1e6,
+            }
+        )
+    save("scaling_l212", rows)
+
+
+def main() -> None:
+    against_fista()
+    scaling()

@@ -1,0 +1,173 @@
+"""l21 and the Lasso path against MNE, celer, skglm and scikit-learn, at one gap."""
+
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+from celer.homotopy import celer_path, mtl_path
+from common import comparison, quietly, race, sample, save, timed
+from mne.inverse_sparse import mixed_norm
+from mne.inverse_sparse.mxne_optim import mixed_norm_solver
+from skglm import MultiTaskLasso
+from sklearn.linear_model import lars_path, lasso_path
+
+import mne_mixednorm as mxn
+from mne_mixednorm.problem.prepare import prepare
+from mne_mixednorm.solvers import l1_path, solve_l21
+
+Array = np.ndarray
+
+
+def scores(gain: Array, residual: Array, n_orient: int) -> Array:
+    return np.linalg.norm(
+        (gain.T @ residual).reshape(gain.shape[1] // n_orient, -1), axis=1
+    )
+
+
+def gap(gain: Array, data: Array, lam: float, n_orient: int, coef: Array) -> float:
+    """Compute the relative gap from the coefficients alone."""
+    residual = data - gain @ coef
+    dual = residual * min(1, lam / scores(gain, residual, n_orient).max())
+    penalty = (
+        lam * np.linalg.norm(coef.reshape(len(coef) // n_orient, -1), axis=1).sum()
+    )
+    value = np.sum(residual**2) / 2 + penalty - np.vdot(dual, data - dual / 2)
+    return 2 * value / np.sum(data**2)
+
+
+def with_mne(gain: Array, data: Array, lam: float) -> Array:
+    tol = 5e-7 * np.sum(data**2)
+    values, active, _ = mixed_norm_solver(
+        data, gain, lam, tol=tol, debias=False, n_orient=3
+    )
+    coef = np.zeros((gain.shape[1], data.shape[1]))
+    coef[active] = values
+    return coef
+
+
+@quietly
+def with_celer(gain: Array, data: Array, lam: float) -> Array:
+    return mtl_path(gain, data, alphas=np.array([lam / len(gain)]), tol=5e-7)[1][
+        ..., 0
+    ].T
+
+
+@quietly
+def with_skglm(gain: Array, data: Array, lam: float) -> Array:
+    strength = lam / len(gain)
+    return (
+        MultiTaskLasso(strength, fit_intercept=False, tol=1e-5 * strength)
+        .fit(gain, data)
+        .coef_.T
+    )
+
+
+def l21() -> None:
+    rows = []
+    for spacing, loose, peers, target in (
+        ("oct-6", 1, {"MNE": with_mne}, 100),
+        ("ico-5", 0, {"celer": with_celer, "skglm": with_skglm}, 40),
+    ):
+        evokeds, *models = sample(spacing)
+        problem = prepare(evokeds[1], *models, 0, 0.25, loose)
+        gain, data, n_orient = (
+            problem.gain,
+            np.asfortranarray(problem.data),
+            problem.n_orient,
+        )
+        lam_max = scores(gain, data, n_orient).max()
+        if loose:
+            first, _ = timed(partial(solve_l21, gain, data, lam_max / 2, n_orient=3))
+            rows.append(
+                {"Problem": "first call of a process, alpha 50", "Ours (s)": first}
+            )
+        for peer in peers.values():  # so that no peer is timed compiling
+            peer(np.asfortranarray(gain[:, :30]), data, 0.05 * lam_max)
+        for alpha in (50, 30, 20, 10):
+            lam = alpha / 100 * lam_max
+            ours, fit = timed(partial(solve_l21, gain, data, lam, n_orient=n_orient), 3)
+            assert gap(gain, data, lam, n_orient, fit.coef) <= 1e-6
+            name = f"{spacing}, {'free' if loose else 'fixed'}, alpha {alpha}"
+            for label, peer in peers.items():
+                outcome = race(
+                    partial(peer, gain, data, lam), ours, target if alpha == 20 else 8
+                )
+                rows.append(comparison(name, ours, label, outcome))
+                if outcome[1] is not None:
+                    rows[-1]["Peer's gap"] = gap(gain, data, lam, n_orient, outcome[1])
+    save("speed_l21", rows)
+
+
+def lasso() -> None:
+    evokeds, *models = sample()
+    problem = prepare(evokeds[1], *models, 0.1, 0.1, 1)
+    gain, data = problem.gain / np.linalg.norm(problem.gain, axis=0), problem.data
+    lams = np.abs(gain.T @ data).max() * np.geomspace(1, 0.01, 100)
+    first, _ = timed(partial(l1_path, gain, data, lams))
+    ours, fits = timed(partial(l1_path, gain, data, lams), 3)
+    assert (
+        max(gap(gain, data, lam, 1, f.coef) for lam, f in zip(lams, fits, strict=True))
+        <= 1e-6
+    )
+    column, alphas = data[:, 0], lams / len(gain)
+    peers = {
+        "lars_path": lambda: lars_path(
+            gain, column, method="lasso", alpha_min=alphas[-1], max_iter=10**4
+        )[0],
+        "lasso_path": lambda: lasso_path(
+            gain, column, alphas=alphas, tol=5e-7, max_iter=10**6
+        )[0],
+        "celer": lambda: celer_path(
+            gain, column, "lasso", alphas=alphas, tol=5e-7, max_iter=200
+        )[0],
+    }
+    rows = [
+        comparison("100 penalties", ours, name, race(quietly(peer), ours))
+        for name, peer in peers.items()
+    ]
+    save(
+        "speed_lasso",
+        [*rows, {"Problem": "first call of a process", "Ours (s)": first}],
+    )
+
+    l1_path(gain[:, :9], data, lams[:1] / 99, screening="none")
+    seconds = {
+        rule: timed(partial(l1_path, gain, data, lams[:20], screening=rule))[0]
+        for rule in ("none", "static", "dynamic", "sphere", "dome")
+    }
+    save(
+        "screening",
+        [
+            {"Rule": r, "Time (s)": s, "Gain over none": seconds["none"] / s}
+            for r, s in seconds.items()
+        ],
+    )
+
+
+def whole_calls() -> None:
+    evokeds, *models = sample()
+    inputs, rows = (evokeds[1].copy().crop(0, 0.25), *models), []
+    for alpha, theirs, target in ((50, 50, 30), ("auto", "sure", 30)):
+        ours, _ = timed(partial(mxn.localize_l21, *inputs, alpha), 3)
+        outcome = race(quietly(partial(mixed_norm, *inputs, theirs)), ours, target)
+        rows.append(
+            comparison(
+                f"localize_l21, alpha={alpha!r}",
+                ours,
+                f"mixed_norm, alpha={theirs!r}",
+                outcome,
+            )
+        )
+    clock = "import time, mne; t = time.perf_counter(); import mne_mixednorm; print(time.perf_counter() - t)"
+    seconds = float(subprocess.check_output([sys.executable, "-c", clock]))
+    save(
+        "speed_calls",
+        [*rows, {"Problem": "import mne_mixednorm, after mne", "Ours (s)": seconds}],
+    )
+
+
+def main() -> None:
+    l21()
+    lasso()
+    whole_calls()

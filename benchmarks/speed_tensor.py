@@ -1,0 +1,39 @@
+"""The tensor methods against PALM, and their growth with the number of spikes."""
+
+from functools import partial
+from unittest import mock
+
+from common import comparison, peak_megabytes, race, save, timed
+from scenarios import head
+
+import mne_mixednorm as mxn
+from mne_mixednorm.localize import cpd_coding
+
+
+def main() -> None:
+    info, forward, _ = head(eeg=91)
+    truth = mxn.simulation.simulate_propagation(info, forward)
+    call = partial(mxn.localize_cpd, truth.epochs, forward, truth.noise_cov)
+    call()
+    rows = []
+    for strategy in ("decoupled", "coupled"):
+        ours, solution = timed(partial(call, strategy=strategy), 3)
+        # Decoupled, PALM stops at our gap. Coupled, it is told our objective as its goal.
+        goal = solution.objective[-1] * (1 + 1e-6) if strategy == "coupled" else 0.0
+        with mock.patch.object(cpd_coding, "palm", partial(cpd_coding.palm, goal=goal)):
+            outcome = race(partial(call, strategy=strategy, solver="palm"), ours, 10)
+        rows.append(comparison(strategy, ours, "PALM", outcome))
+    save("speed_tensor", rows)
+
+    rows = []
+    for n_spikes in (50, 500):
+        truth = mxn.simulation.simulate_propagation(info, forward, n_spikes=n_spikes)
+        call = partial(mxn.localize_cpd, truth.epochs, forward, truth.noise_cov)
+        rows.append(
+            {
+                "Spikes": n_spikes,
+                "Time (s)": timed(call)[0],
+                "Peak memory (MB)": peak_megabytes(call),
+            }
+        )
+    save("scaling_tensor", rows)

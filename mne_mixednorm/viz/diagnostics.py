@@ -1,0 +1,219 @@
+"""How a solver, a rule or a sampler went."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._checks import check_option, check_type
+from .._docs import fill_doc
+from ..problem.estimates import rms
+from ..selection.curve import Selection
+from ..solution import Solution, SparseSolution
+from .style import axes_or_new, current_unit, legend, line_colors, plain_log_axis
+
+_PARAMETERS = {"alpha": "alpha (% of λ_max)", "lambda2": "lambda2 (no unit)"}
+_TRACES = {
+    "n_active": "Active sources (count)",
+    "activity": "Activity (probability)",
+    "noise_var": "Noise variance (whitened)",
+    "source_var": "Source variance",
+    "misfit": "Residual energy (whitened)",
+}
+
+
+@fill_doc
+def plot_convergence(results: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot the duality gap, over ½‖M‖², against the iteration.
+
+    Parameters
+    ----------
+    results : Solution | Fit | dict
+        One result of a convex method, or several by name.
+    $ax
+
+    Returns
+    -------
+    $returns_ax
+    """
+    named = results if isinstance(results, Mapping) else {"": results}
+    for result in named.values():
+        if getattr(result, "history", None) is None:
+            raise ValueError(
+                f"This {type(result).__name__} has no duality gap to plot."
+            )
+    ax = axes_or_new(ax)
+    lines = []
+    for result, color in zip(named.values(), line_colors(len(named)), strict=True):
+        iterations, gaps = result.history.T
+        marker = "o" if len(gaps) < 40 else ""
+        lines += ax.plot(
+            iterations, np.maximum(gaps, 1e-16), color=color, marker=marker, ms=4
+        )
+    ax.set(xlabel="Iteration (count)", ylabel="Duality gap / ½‖M‖²", yscale="log")
+    if max(result.n_iter for result in named.values()) > 200:
+        ax.set_xscale("symlog", linthresh=10)
+        ax.set_xlim(left=0)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if isinstance(results, Mapping):
+        legend(ax, lines, named)
+    return ax
+
+
+@fill_doc
+def plot_selection(selection: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot the curve that a rule looked at, and mark its choice.
+
+    Parameters
+    ----------
+    selection : Solution | Selection
+        A solution whose regularisation a rule chose, or its ``selection``.
+    $ax
+
+    Returns
+    -------
+    $returns_ax
+    """
+    selection = selection.selection if isinstance(selection, Solution) else selection
+    check_type("selection", selection, Selection, "one rule's Selection")
+    ax = axes_or_new(ax)
+    curve, mark = line_colors(2)[::-1]
+    marker = "o" if len(selection.values) < 40 else ""
+    ax.plot(selection.values, selection.scores, color=curve, marker=marker, ms=4)
+    ax.axvline(selection.chosen, color=mark, label=f"chosen: {selection.chosen:.3g}")
+    if selection.target is not None:
+        ax.axhline(selection.target, color="gray", linestyle=":", label="noise level")
+    if (
+        selection.scores.min() >= 0
+        and selection.scores.max() > 30 * selection.scores.min()
+    ):
+        ax.set_yscale("log")
+    ax.set(
+        xlabel=_PARAMETERS[selection.parameter],
+        ylabel=selection.criterion,
+        title=selection.rule,
+    )
+    plain_log_axis(ax)
+    ax.legend()
+    return ax
+
+
+@fill_doc
+def plot_path(solutions: Sequence[Solution], *, ax: Axes | None = None) -> Axes:
+    """Plot each source's root mean square against alpha.
+
+    Parameters
+    ----------
+    solutions : list of SparseSolution
+        The result of :func:`~mne_mixednorm.localize_path`.
+    $ax
+
+    Returns
+    -------
+    $returns_ax
+    """
+    check_type("solutions", solutions, (list, tuple), "a list of solutions")
+    strengths: dict[tuple[int, int], np.ndarray] = {}
+    for solution in solutions:
+        check_type("Each of solutions", solution, SparseSolution, "a SparseSolution")
+    ordered = sorted(solutions, key=lambda solution: -solution.regularization)
+    for column, solution in enumerate(ordered):
+        places = [
+            (side, v) for side, part in enumerate(solution[0].vertices) for v in part
+        ]
+        sizes = np.sqrt(np.mean([rms(stc) ** 2 for stc in solution], axis=0))
+        for place, size in zip(places, sizes, strict=True):
+            strengths.setdefault(place, np.zeros(len(ordered)))[column] = size
+    factor, unit = current_unit(np.max(list(strengths.values()), initial=0))
+    ax = axes_or_new(ax)
+    ranked = sorted(strengths.values(), key=lambda row: -row.sum())
+    shades = line_colors(6) + ["0.7"] * len(ranked)
+    for rank, row in enumerate(ranked):
+        alphas = [solution.regularization for solution in ordered]
+        ax.plot(alphas, factor * row, color=shades[rank], zorder=2 - rank / len(ranked))
+    ax.set(xlabel=_PARAMETERS["alpha"], ylabel=f"RMS current ({unit})")
+    plain_log_axis(ax, falling=True)
+    return ax
+
+
+@fill_doc
+def plot_screening(fits: Sequence[Any], alphas: Any, *, ax: Axes | None = None) -> Axes:
+    """Map the share of sources that a safe rule has discarded, by penalty and pass.
+
+    Parameters
+    ----------
+    fits : list of ScreenedFit
+        From :func:`~mne_mixednorm.solvers.l1_path` or
+        :func:`~mne_mixednorm.solvers.l21_path`, with ``screening``.
+    alphas : array, shape (n_fits,)
+        Their penalties, as percentages of λ_max.
+    $ax
+
+    Returns
+    -------
+    $returns_ax
+    """
+    if len(fits) != len(alphas) or not all(hasattr(fit, "discarded") for fit in fits):
+        raise ValueError(
+            "fits must hold one fit for each of alphas, solved with screening."
+        )
+    order = np.argsort(alphas)
+    passes = 10 * 2 ** np.arange(
+        int(np.log2(max(max(f.n_iter for f in fits), 20) / 10)) + 2
+    )
+    shares = np.empty((len(passes), len(fits)))
+    for column, fit in enumerate(fits[index] for index in order):
+        checks = np.searchsorted(fit.history[:, 0], passes, side="right") - 1
+        shares[:, column] = 100 * fit.n_discarded[checks] / fit.discarded.size
+    ax = axes_or_new(ax)
+    logs = np.log(np.asarray(alphas, dtype=float)[order])
+    ends = (
+        np.pad(logs, 1, "reflect", reflect_type="odd")
+        if len(logs) > 1
+        else logs + np.r_[-1, 0, 1]
+    )
+    borders = (
+        np.exp((ends[1:] + ends[:-1]) / 2),
+        np.r_[passes, 2 * passes[-1]] / np.sqrt(2),
+    )
+    mesh = ax.pcolormesh(*borders, shares, vmin=0, vmax=100)
+    ax.figure.colorbar(mesh, ax=ax, label="Sources discarded (%)")
+    ax.set(xlabel=_PARAMETERS["alpha"], ylabel="Passes (count)", yscale="log")
+    plain_log_axis(ax, falling=True)
+    return ax
+
+
+@fill_doc
+def plot_traces(result: Any, name: str = "n_active", *, ax: Axes | None = None) -> Axes:
+    """Plot one quantity along each chain of the sampler.
+
+    Parameters
+    ----------
+    result : GibbsSolution | Posterior
+        The sampler's result.
+    name : str
+        A key of its ``traces``.
+    $ax
+
+    Returns
+    -------
+    $returns_ax
+    """
+    if not hasattr(result, "traces"):
+        raise TypeError(
+            f"result must come from the sampler, got {type(result).__name__}."
+        )
+    check_option("name", name, _TRACES)
+    ax, chains = axes_or_new(ax), result.traces[name]
+    for number, color in enumerate(line_colors(len(chains))):
+        ax.plot(
+            chains[number], color=color, lw=0.6, alpha=0.8, label=f"chain {number + 1}"
+        )
+    in_currents = name == "source_var" and isinstance(result, Solution)
+    ax.set(xlabel="Draw (count)", ylabel=_TRACES[name] + " (A²·m²)" * in_currents)
+    ax.legend(ncols=4, fontsize="small", loc="upper center")
+    ax.margins(y=0.2)
+    return ax

@@ -1,0 +1,112 @@
+"""One small recording, and every method with settings that suit it."""
+
+from functools import partial
+
+import mne
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mne_mixednorm as mxn
+
+SOURCES = (40, 230)
+WINDOW = {"tmin": 0.01, "tmax": 0.04}
+TIGHT = {"tol": 1e-10}
+METHODS = {
+    "l2": partial(mxn.localize_l2, lambda2=0.1),
+    "l212": partial(mxn.localize_l212, lambda2=0.1, tol=1e-8),
+    "l21": partial(mxn.localize_l21, alpha=30, **TIGHT),
+    "l1": partial(mxn.localize_l1, alpha=30, **TIGHT),
+    "l211": partial(
+        mxn.localize_mixed_norm, regularization=30, norm=(2, 1, 1), **TIGHT
+    ),
+    "tv_l1": partial(mxn.localize_tv_l1, alpha=30, sparsity=2, tol=1e-9),
+    "cpd": partial(mxn.localize_cpd, alpha=30, sparsity=2, tol=1e-9),
+    "gibbs": partial(mxn.localize_gibbs, n_draws=30, n_chains=1, burn_in=30),
+}
+AUTOMATIC = {
+    name: partial(
+        method.func,
+        **{
+            k: v
+            for k, v in method.keywords.items()
+            if k not in ("alpha", "lambda2", "regularization", "tol")
+        },
+    )
+    for name, method in METHODS.items()
+}
+SPARSE = [name for name in METHODS if name not in ("l2", "l212")]
+
+
+def normal_gain(forward):
+    return mne.convert_forward_solution(forward, force_fixed=True)["sol"][
+        "data"
+    ].astype(float)
+
+
+def record(info, fields, naves=(20, 30), strength=60.0, seed=0, sfreq=100.0):
+    """Return one Evoked for each field, and their covariance.
+
+    A field peaks at 25 ms with a whitened norm of ``strength``, after 0.4 s of noise.
+    """
+    rng = np.random.default_rng(seed)
+    types = info.get_channel_types()
+    fresh = mne.create_info(info["ch_names"], sfreq, types)
+    fresh["dev_head_t"] = info["dev_head_t"]
+    for ours, theirs in zip(fresh["chs"], info["chs"], strict=True):
+        ours.update(loc=theirs["loc"].copy(), coil_type=theirs["coil_type"])
+    spread = np.array(
+        [{"eeg": 2e-6, "mag": 1e-13, "grad": 3e-12}[kind] for kind in types]
+    )
+    times = np.arange(-0.4 * sfreq, 0.06 * sfreq + 1) / sfreq
+    evokeds = []
+    for number, (field, nave) in enumerate(zip(fields.T, naves, strict=True)):
+        course = np.exp(-0.5 * ((times - 0.025) / (0.012, 0.018)[number]) ** 2)
+        scaled = strength * field / np.linalg.norm(field / spread) / np.sqrt(naves[0])
+        noise = (
+            spread[:, None]
+            * rng.standard_normal((len(types), len(times)))
+            / np.sqrt(nave)
+        )
+        evokeds.append(
+            mne.EvokedArray(
+                np.outer(scaled, course) + noise, fresh, times[0], "ab"[number], nave
+            )
+        )
+    mixing = spread[:, None] * rng.standard_normal((len(types), 5000))
+    return evokeds, mne.Covariance(np.cov(mixing), info["ch_names"], [], [], 5000)
+
+
+def run(name, evokeds, forward, noise_cov, **options):
+    return METHODS[name](evokeds, forward, noise_cov, **{**WINDOW, **options})
+
+
+def assert_same(ours, theirs, factor=1.0, tolerance=2e-4):
+    """Compare two solutions; a sampler's only up to its Monte Carlo error."""
+    if isinstance(ours, mxn.GibbsSolution):
+        tolerance = max(tolerance, 0.15)
+    for first, second in zip(ours.expand(), theirs.expand(), strict=True):
+        assert_array_equal(
+            np.concatenate(first.vertices), np.concatenate(second.vertices)
+        )
+        expected = factor * second.data
+        assert np.abs(expected).max() > 0
+        assert_allclose(
+            first.data, expected, rtol=0, atol=tolerance * np.abs(expected).max()
+        )
+
+
+def strongest(solution):
+    """Return the index of the strongest source of the first estimate."""
+    data = solution.expand()[0].data
+    return np.linalg.norm(data.reshape(len(data), -1), axis=1).argmax()
+
+
+def finds(solution, forward, sources, within=0.02):
+    """Whether the first estimate peaks near one of the sources."""
+    positions = forward["source_rr"]
+    return (
+        np.linalg.norm(
+            positions[list(sources)] - positions[strongest(solution)], axis=1
+        ).min()
+        <= within
+    )

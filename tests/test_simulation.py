@@ -1,0 +1,148 @@
+import subprocess
+import sys
+
+import joblib
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import mne_mixednorm as mxn
+from mne_mixednorm import simulation
+
+
+def test_patches_are_mnes_grown_labels(eeg):
+    src = mne.setup_source_space(
+        "fsaverage5", "ico5", subjects_dir=eeg.subjects_dir, add_dist=False
+    )
+    forward = mne.Forward(src=src, mri_head_t=mne.transforms.Transform("mri", "head"))
+    expected = mne.grow_labels("fsaverage5", 100, 12.0, 0, eeg.subjects_dir)[0]
+    patch = simulation.grow_patch(forward, src[0]["rr"][100], radius=0.012)
+    assert_array_equal(patch.vertices, expected.vertices)
+    with pytest.raises(ValueError, match="Is it in metres"):
+        simulation.grow_patch(forward, (-50, 0, 40), radius=0.01)
+
+
+def test_random_patches_have_their_sizes_and_depths(fine):
+    centre, radii = fine.forward["source_rr"].mean(axis=0), {}
+    for where in ("outer", "deep"):
+        patches = simulation.random_patches(fine.forward, [10, 20, 15], where=where)
+        assert [len(patch) for patch in patches] == [10, 20, 15]
+        radii[where] = [
+            np.linalg.norm(patch.pos.mean(axis=0) - centre) for patch in patches
+        ]
+    assert max(radii["deep"]) < min(radii["outer"])
+
+
+@pytest.mark.filterwarnings("ignore:Source estimate only contains")
+@pytest.mark.parametrize("noise", ["white", "cortical"])
+def test_somatotopy_has_its_snr_and_covariance(fine, noise):
+    truth = simulation.simulate_somatotopy(fine.info, fine.forward, snr=10, noise=noise)
+    assert_allclose([stc.data.max() for stc in truth.sources], [2e-9, 1e-9, 1e-9])
+    fixed = mne.convert_forward_solution(fine.forward, force_fixed=True)
+    signals = [
+        mne.apply_forward(fixed, stc, fine.info).set_eeg_reference().data
+        for stc in truth.sources
+    ]
+    left = np.hstack([e.data - s for e, s in zip(truth.evokeds, signals, strict=True)])
+    assert np.mean(np.array(signals)[..., 140:151] ** 2) / np.mean(
+        left**2
+    ) == pytest.approx(10, rel=0.1)
+    whitened = 10 * np.linalg.solve(np.linalg.cholesky(truth.noise_cov.data), left)
+    assert_allclose(np.cov(whitened), np.eye(64), atol=0.25)
+
+
+def test_propagation_has_two_components(eeg):
+    truth = simulation.simulate_propagation(
+        eeg.info, eeg.forward, n_sources=3, n_spikes=200, snr=1e8
+    )
+    data = truth.epochs.get_data()
+    assert (data.shape, truth.epochs.info["sfreq"]) == ((200, 32, 200), 256)
+    strengths = np.linalg.svd(data.reshape(200, -1), compute_uv=False)
+    assert strengths[1] > 100 * strengths[2]
+    _, first, second = (
+        truth.sources[0].in_label(label).data.mean(axis=0)
+        for label in truth.labels.values()
+    )
+    assert 0 < second.argmax() - first.argmax() <= 3
+    sizes = np.linalg.norm(data, axis=(1, 2))
+    assert 0.18 < sizes.std() / sizes.mean() < 0.33
+
+
+def small_study(n_jobs):
+    def make_data(size, seed):
+        if (size, seed) == (3, 1):
+            raise OSError("no such subject")
+        return np.random.default_rng(seed).standard_normal((size, 200))
+
+    methods = {"svd": lambda x: np.linalg.svd(x)[1][0], "broken": lambda x: x[5, 0]}
+    grid = {"size": [3, 200], "seed": range(2)}
+    return pd.DataFrame(
+        simulation.run_study(
+            make_data, methods, lambda _, value: {"value": value}, grid, n_jobs=n_jobs
+        )
+    )
+
+
+def test_a_study_keeps_going_and_ignores_n_jobs():
+    table = small_study(1)
+    assert list(table) == ["size", "seed", "method", "value", "failure"]
+    assert [str(why)[:7] for why in table["failure"].fillna("")] == [
+        "",
+        "IndexEr",
+        "OSError",
+        "OSError",
+    ] + [""] * 4
+    assert table["value"].isna().sum() == 3
+    pd.testing.assert_frame_equal(small_study(2), table, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
+def test_a_study_on_a_dask_cluster():
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    )
+    with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        table = small_study(-1)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(executed.values()) > 0
+    pd.testing.assert_frame_equal(table, small_study(1), check_exact=True)
+
+
+def test_the_template_cache_survives_a_race_and_damage(tmp_path):
+    code = f"import mne_mixednorm as m; m.datasets.template_head(meg='ctf151', spacing='ico2', cache_dir={str(tmp_path)!r})"
+    racers = [subprocess.Popen([sys.executable, "-c", code]) for _ in range(2)]
+    assert [racer.wait() for racer in racers] == [0, 0]
+    assert not list(tmp_path.rglob(".partial*"))
+    options = {"meg": "ctf151", "spacing": "ico2", "cache_dir": tmp_path}
+    gain = mxn.datasets.template_head(**options).forward["sol"]["data"]
+    (path,) = tmp_path.rglob("*-fwd.fif")
+    path.write_bytes(path.read_bytes()[:100_000])
+    assert_array_equal(
+        mxn.datasets.template_head(**options).forward["sol"]["data"], gain
+    )
+
+
+def test_the_template_keeps_every_source_and_resembles_a_sphere(fine):
+    assert fine.forward["nsource"] == 5124
+    src = mne.setup_source_space(
+        "fsaverage5", "ico2", subjects_dir=fine.subjects_dir, add_dist=False
+    )
+    sphere = mne.make_sphere_model("auto", 0.11, fine.info)
+    gains = [
+        f["sol"]["data"][:, : 3 * 162]
+        for f in (
+            fine.forward,
+            mne.make_forward_solution(fine.info, "fsaverage", src, sphere),
+        )
+    ]
+    assert np.median(stats.pearsonr(*gains).statistic) > 0.9
+    with pytest.raises(ValueError, match="'Cz' have no position"):
+        mxn.datasets.template_head(mne.create_info(["Cz"], 100.0, "eeg"))

@@ -1,0 +1,248 @@
+import os
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgb
+from numpy.testing import assert_allclose, assert_array_equal
+from recordings import WINDOW, run
+from references import random_system
+
+import mne_mixednorm as mxn
+from mne_mixednorm import viz
+from mne_mixednorm.viz.render import can_render
+from mne_mixednorm.viz.style import colors
+
+PLACES = {
+    "lateral": (-0.055, -0.02, 0.03),
+    "$medial$ <b>": (-0.005, -0.05, 0.04),
+    "right": (0.03, -0.09, 0.0),
+}
+
+
+@pytest.fixture(scope="module")
+def labels(fine):
+    return {
+        name: mxn.simulation.grow_patch(fine.forward, at, n_sources=15)
+        for name, at in PLACES.items()
+    }
+
+
+@pytest.fixture
+def opengl():
+    if not can_render():
+        pytest.skip("needs OpenGL")
+
+
+def pixels(target):
+    if hasattr(target, "screenshot"):
+        return target.screenshot() / 255
+    for bar in target.child_axes:
+        bar.set_visible(False)
+    target.figure.canvas.draw()
+    return np.asarray(target.figure.canvas.buffer_rgba())[..., :3] / 255
+
+
+def count_hue(image, color):
+    """Count the pixels above the legend that are a shade of the colour."""
+    image, rgb = image[: int(0.75 * len(image))].reshape(-1, 3), np.array(to_rgb(color))
+    return np.sum(
+        image @ rgb > 0.995 * np.linalg.norm(image, axis=1) * np.linalg.norm(rgb)
+    )
+
+
+@pytest.mark.parametrize("zoom", [False, True])
+def test_labels_have_their_colours_and_face_the_camera(opengl, fine, labels, zoom):
+    plotter = viz.plot_labels(labels, fine.forward["src"], fine.subjects_dir, zoom=zoom)
+    meshes = [mesh for mesh in plotter.meshes if "colors" in mesh.point_data]
+    image = pixels(plotter)
+    for label, color in zip(labels.values(), colors(3), strict=True):
+        rgb = np.round(255 * np.array(to_rgb(color)))
+        painted = np.concatenate(
+            [m["vertex"][(m["colors"] == rgb).all(axis=1)] for m in meshes]
+        )
+        assert_array_equal(np.unique(painted[painted < 2562]), label.vertices)
+        assert count_hue(image, color) > 300
+    plotter.close()
+
+
+def test_labels_without_opengl(fine, labels):
+    ax = plt.subplots(figsize=(9, 5))[1]
+    assert (
+        viz.plot_labels(
+            labels,
+            fine.forward["src"],
+            fine.subjects_dir,
+            truth=labels["right"],
+            target=ax,
+        )
+        is ax
+    )
+    assert all(count_hue(pixels(ax), color) > 100 for color in colors(3))
+    assert ax.get_legend().get_texts()[1].get_text() == r"\$medial\$ <b>"
+    outlined = [
+        text.get_text()
+        for text, lines in zip(ax.texts, ax.collections[1::2], strict=True)
+        if lines.get_segments()
+    ]
+    assert outlined
+    assert all(caption.startswith("Right") for caption in outlined)
+
+
+def test_an_estimate_spans_zero_to_its_peak(fine, labels):
+    src = fine.forward["src"]
+    stc = mne.SourceEstimate(
+        np.array([[1e-9, -3e-9]]), [labels["lateral"].vertices[:1], []], 0, 1
+    )
+    for time, top in ((1, 3), (None, 5**0.5)):
+        ax = viz.plot_estimate(
+            stc, src, fine.subjects_dir, time=time, target=plt.subplots()[1]
+        )
+        assert_allclose(ax.child_axes[0].get_xlim(), (0, top))
+        assert "nA·m" in ax.child_axes[0].get_xlabel()
+        assert count_hue(pixels(ax), "#800026") > 20
+    empty = mne.SourceEstimate(np.empty((0, 1)), [[], []], 0, 1)
+    assert (
+        count_hue(
+            pixels(
+                viz.plot_estimate(
+                    empty, src, fine.subjects_dir, target=plt.subplots()[1]
+                )
+            ),
+            "#800026",
+        )
+        == 0
+    )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_labels_on_a_brain(fine, labels):
+    if not os.environ.get("DISPLAY"):
+        pytest.skip("needs a display")
+    pytest.importorskip("pyvistaqt")
+    brain = mne.viz.Brain(
+        "fsaverage5", "lh", "inflated", subjects_dir=fine.subjects_dir, size=400
+    )
+    try:
+        assert (
+            viz.plot_labels(
+                labels, fine.forward["src"], fine.subjects_dir, target=brain
+            )
+            is brain
+        )
+        assert len(brain.labels["lh"]) == 2
+        assert count_hue(pixels(brain) + 1e-3, colors(1)[0]) > 50
+    finally:
+        brain.close()
+
+
+def test_curves_show_the_solutions_values(clean):
+    solution = mxn.localize_l212(*clean, **WINDOW)
+    ax = plt.subplots()[1]
+    assert viz.plot_convergence({"_l212": solution}, ax=ax) is ax
+    assert_allclose(ax.lines[0].get_xydata(), solution.history)
+    assert ax.get_legend().get_texts()[0].get_text().strip() == "_l212"
+    curve, chosen, _ = viz.plot_selection(solution).lines
+    assert_allclose(
+        curve.get_data(), [solution.selection.values, solution.selection.scores]
+    )
+    assert chosen.get_xdata()[0] == solution.regularization
+    path = mxn.localize_path(*clean, [50, 100, 20], loose=0, **WINDOW)
+    strongest = max(
+        np.sqrt(np.mean(np.hstack([stc.data for stc in path[2]]) ** 2, axis=1))
+    )
+    lines = viz.plot_path(path).lines
+    assert (len(lines), lines[0].get_ydata()[0]) == (len(path[2][0].data), 0)
+    assert max(line.get_ydata()[2] for line in lines) == pytest.approx(1e9 * strongest)
+
+
+def test_screening_map():
+    gain, data = random_system(0, 10, 100, n_samples=1)
+    alphas = np.array([80, 40, 20])
+    fits = mxn.solvers.l1_path(
+        gain, data, alphas / 100 * abs(gain.T @ data).max(), screening="sphere"
+    )
+    shares = viz.plot_screening(fits, alphas).collections[0].get_array()
+    assert_allclose(shares[-1], [fit.n_discarded[-1] for fit in fits[::-1]])
+    assert_allclose(shares[0], [fit.n_discarded[1] for fit in fits[::-1]])
+
+
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+def test_components_and_traces(clean):
+    tensor, sampled = run("cpd", *clean), run("gibbs", *clean, n_chains=2)
+    for p, (_, course, spikes) in enumerate(viz.plot_components(tensor)):
+        assert_allclose(
+            course.lines[0].get_data(), [1e3 * tensor.times, tensor.time_courses[p]]
+        )
+        assert_allclose(
+            [bar.get_height() for bar in spikes.patches], tensor.amplitudes[p]
+        )
+    assert_allclose(
+        [line.get_ydata() for line in viz.plot_traces(sampled, "noise_var").lines],
+        sampled.traces["noise_var"],
+    )
+
+
+def test_errors():
+    table = [
+        {"method": m, "snr": snr, "DLE (mm)": k * snr + extra}
+        for k, m in enumerate("ab")
+        for snr in (1, 100)
+        for extra in (0.0, 2.0)
+    ]
+    table.append({"method": "b", "snr": 1, "DLE (mm)": np.inf})
+    ax = viz.plot_errors(table, "DLE (mm)", kind="line")
+    assert_allclose(ax.containers[1].lines[0].get_xydata(), [[1, 2], [100, 101]])
+    ax = viz.plot_errors(table, "DLE (mm)")
+    assert [text.get_text() for text in ax.get_xticklabels()] == [
+        "a",
+        "b (1 not shown)",
+    ]
+    assert_allclose(
+        ax.patches[1].get_path().get_extents().intervaly,
+        np.percentile([1, 3, 100, 102], [25, 75]),
+    )
+    body = viz.plot_errors(table, "DLE (mm)", kind="violin").collections[0]
+    assert_allclose(body.get_paths()[0].get_extents().intervaly, [0, 2])
+
+
+@pytest.mark.parametrize(
+    ("name", "extra"),
+    [("l21", "Certificate"), ("cpd", "Components"), ("gibbs", "Chains")],
+)
+def test_report(clean, meeg, name, extra, tmp_path):
+    evokeds, *models = clean
+    solution = run(name, {"<b>$a$": evokeds[0], "é/b": evokeds[1]}, *models)
+    report = viz.add_to_report(
+        mne.Report(), solution, meeg.forward["src"], meeg.subjects_dir
+    )
+    report.save(tmp_path / "report.html", open_browser=False)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    for expected in (
+        "Regions",
+        "Time courses",
+        "Fit",
+        extra,
+        f"{solution.explained_variance:.1%}",
+    ):
+        assert expected in page
+    assert "<b>$a" not in page
+
+
+def test_the_demo_needs_no_opengl(tmp_path):
+    code = (
+        "import functools, sys, mne_mixednorm as m, mne_mixednorm.viz.render as r;"
+        "r._PROBE = 'import os; os.abort()';"
+        "m.datasets.template_head = functools.partial(m.datasets.template_head, spacing='ico4');"
+        "from mne_mixednorm.__main__ import main; main(); assert 'pyvista' not in sys.modules"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("labelling error") == 2
+    image = plt.imread(tmp_path / "somatotopy.png")[..., :3]
+    assert all(count_hue(image, color) > 1000 for color in colors(3))
