@@ -159,7 +159,10 @@ def whole_calls() -> None:
                 outcome,
             )
         )
-    clock = "import time, mne; t = time.perf_counter(); import mne_mixednorm; print(time.perf_counter() - t)"
+    clock = (
+        "import time, mne; t = time.perf_counter();"
+        "import mne_mixednorm; print(time.perf_counter() - t)"
+    )
     seconds = float(subprocess.check_output([sys.executable, "-c", clock]))
     save(
         "speed_calls",

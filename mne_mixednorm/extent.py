@@ -25,7 +25,8 @@ def automatic_extent(strengths: Array, edges: Indices) -> Mask:
     low = strengths >= _EDGE_LEVEL * _WEAKEST_PEAK * peak
     sources, edges = np.flatnonzero(low), edges[low[edges].any(axis=1)]
     values, inner = strengths[sources], edges_among(edges, sources)
-    waiting, masses = values >= _WEAKEST_PEAK * peak, []
+    waiting = values >= _WEAKEST_PEAK * peak
+    masses: list[float] = []
     while waiting.any():
         top = np.argmax(values * waiting)
         parts = components(

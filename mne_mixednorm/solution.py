@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ._checks import check_type
-from ._typing import Array, Indices
+from ._typing import Array, Indices, Mask
 from .problem.estimates import rms
 from .problem.regions import LABELS, label_vertices
 
@@ -88,7 +88,7 @@ class Solution(list):
         expanded = copy.deepcopy(self)
         for index, stc in enumerate(self):
             # By hand, since MNE's own expand is for surfaces only.
-            rows = np.concatenate(list(map(np.isin, self._all_vertices, stc.vertices)))
+            rows = self._mask_of(stc.vertices)
             data = np.zeros((len(rows), *stc.data.shape[1:]))
             data[rows] = stc.data
             vertices = list(self._all_vertices)
@@ -96,6 +96,10 @@ class Solution(list):
                 data, vertices, stc.tmin, stc.tstep, stc.subject
             )
         return expanded
+
+    def _mask_of(self, vertices: list[Indices]) -> Mask:
+        parts = zip(self._all_vertices, vertices, strict=True)
+        return np.concatenate([np.isin(everything, some) for everything, some in parts])
 
     def _facts(self) -> dict[str, str]:
         n_active = np.count_nonzero(sum(rms(stc) for stc in self))
@@ -234,8 +238,9 @@ class GibbsSolution(Solution):
                 raise ValueError(
                     f"label is of subject {label.subject!r}, not {self.probability.subject!r}."
                 )
-            sides = [*label_vertices(label), *[[]] * (len(self._all_vertices) - 2)]
-            label = np.concatenate(list(map(np.isin, self._all_vertices, sides)))
+            sides = label_vertices(label)
+            sides += [np.empty(0, np.intp)] * (len(self._all_vertices) - 2)
+            label = self._mask_of(sides)
         if label.dtype != bool or label.shape != self._supports.shape[1:]:
             raise ValueError(
                 f"A mask must hold {self._supports.shape[1]} booleans, got {label.dtype} "

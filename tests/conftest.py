@@ -4,8 +4,10 @@ import matplotlib
 import mne
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (so that its BLAS can be limited too)
 from hypothesis import Phase, settings
 from recordings import METHODS, SOURCES, normal_gain, record
+from threadpoolctl import threadpool_limits
 
 import mne_mixednorm as mxn
 
@@ -23,10 +25,15 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _own_cache_and_quiet_log(tmp_path_factory):
+def _own_cache_and_quiet_log(tmp_path_factory, worker_id):
+    # Workers share the template cache, and each keeps to one core.
+    run_folder = tmp_path_factory.getbasetemp()
+    if worker_id != "master":
+        run_folder = run_folder.parent
+        threadpool_limits(1)
     with pytest.MonkeyPatch.context() as patch, mne.use_log_level("warning"):
         if "MNE_MIXEDNORM_CACHE" not in os.environ:
-            patch.setenv("MNE_MIXEDNORM_CACHE", str(tmp_path_factory.mktemp("cache")))
+            patch.setenv("MNE_MIXEDNORM_CACHE", str(run_folder / "cache"))
         yield
 
 

@@ -171,7 +171,10 @@ def test_compiles_where_no_cache_can_be_written(tmp_path):
         "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
     }
-    code = "from mne_mixednorm.solvers import solve_l1; print(solve_l1([[1.]], [[3.]], 1., solver='cd').coef)"
+    code = (
+        "from mne_mixednorm.solvers import solve_l1;"
+        "print(solve_l1([[1.]], [[3.]], 1., solver='cd').coef)"
+    )
     result = subprocess.run(
         [sys.executable, "-c", code],
         env=os.environ | unwritable,

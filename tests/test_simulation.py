@@ -117,7 +117,10 @@ def test_a_study_on_a_dask_cluster():
 
 
 def test_the_template_cache_survives_a_race_and_damage(tmp_path):
-    code = f"import mne_mixednorm as m; m.datasets.template_head(meg='ctf151', spacing='ico2', cache_dir={str(tmp_path)!r})"
+    code = (
+        "from mne_mixednorm.datasets import template_head;"
+        f"template_head(meg='ctf151', spacing='ico2', cache_dir={str(tmp_path)!r})"
+    )
     racers = [subprocess.Popen([sys.executable, "-c", code]) for _ in range(2)]
     assert [racer.wait() for racer in racers] == [0, 0]
     assert not list(tmp_path.rglob(".partial*"))

@@ -78,7 +78,7 @@ def value_of(regularization: float | Selection) -> float:
     return float(regularization)
 
 
-def warn_empty(problem: Problem, regularization: float | Selection | None) -> None:
+def warn_empty(problem: Problem, regularization: object) -> None:
     """Say why no source was found, unless preparation has said so already."""
     if isinstance(regularization, float) and problem.data.any():
         warn(f"The estimate is empty: alpha={regularization:g} is too large.")

@@ -19,7 +19,7 @@ def ridge_rule(rule: str, spectrum: RidgeSpectrum, noise_energy: float) -> Selec
     """Choose the penalty of a ridge problem by discrepancy, GCV or the L-curve."""
     if rule == "discrepancy":
         chosen = _matching_residual(spectrum, noise_energy)
-        _warn_at_bounds(chosen, spectrum.energies.any())
+        _warn_at_bounds(chosen, bool(spectrum.energies.any()))
         points = [(lam, spectrum.residual(lam) / noise_energy) for lam in _GRID]
         return Selection._of(rule, "lambda2", points, RESIDUAL, chosen, 1.0)
     score, criterion, sign = {
@@ -27,7 +27,7 @@ def ridge_rule(rule: str, spectrum: RidgeSpectrum, noise_energy: float) -> Selec
         "lcurve": (_curvature, "Curvature of the L-curve", -1),
     }[rule]
     scores = np.array([score(spectrum, lam) for lam in _GRID])
-    best = np.argmin(sign * scores)
+    best = int(np.argmin(sign * scores))
     around = np.log(_GRID[[max(best - 1, 0), min(best + 1, len(_GRID) - 1)]])
     found = minimize_scalar(lambda x: sign * score(spectrum, np.exp(x)), bounds=around)
     points = list(zip(_GRID, scores, strict=True))
@@ -54,7 +54,7 @@ def adaptive_discrepancy(
         if settled and accuracy < 1e-3:
             break
     chosen = _matching_residual(spectrum, noise_energy)
-    _warn_at_bounds(chosen, spectrum.energies.any())
+    _warn_at_bounds(chosen, bool(spectrum.energies.any()))
     return Selection._of("discrepancy", "lambda2", points, RESIDUAL, chosen, 1.0)
 
 

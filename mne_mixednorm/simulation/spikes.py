@@ -99,7 +99,7 @@ def simulate_spikes(
         currents = _CURRENT * (1 + _AMPLITUDE_SPREAD * sizes) * waves
         signal += gains[number] * (recorder.gain[:, sources] @ currents)
         average[np.searchsorted(active, sources)] += gains[number].mean() * currents
-    noise_cov = recorder.noise_cov(np.hstack(signal), snr, noise)
+    noise_cov = recorder.noise_cov(np.hstack(list(signal)), snr, noise)
     signal += draw_noise(noise_cov, signal.shape, generator)
     epochs = mne.EpochsArray(signal, recorder.info, tmin=_TIMES[0], verbose="error")
     evoked = epochs.average()

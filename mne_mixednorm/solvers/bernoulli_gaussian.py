@@ -121,7 +121,9 @@ class Sampler:
         """Sample given ``data``, and average the estimator that it implies on ``target``."""
         from .gibbs.chains import CollapsedChain, Hyperparameter, Model, OneSiteChain
 
-        fields = np.require(gain.T, requirements="CW").reshape(-1, n_orient, len(gain))
+        fields = np.require(gain.T, requirements=["C", "W"]).reshape(
+            -1, n_orient, len(gain)
+        )
         power = np.mean(data**2) or 1.0
         explaining = (
             power * len(gain) * len(fields) / (np.vdot(fields, fields) or 1.0) / 3

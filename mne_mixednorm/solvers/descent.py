@@ -128,7 +128,7 @@ class _Block:
         sizes = np.sqrt(np.einsum("iot,iot->i", self.coef, self.coef))
         active = np.flatnonzero(sizes)
         used = self.solver.fields[active], self.coef[active]
-        self.residual = self.data - np.tensordot(*used, [(0, 1), (0, 1)])
+        self.residual = self.data - np.tensordot(*used, ((0, 1), (0, 1)))
         correlation = self._correlate(fields, self.residual)
         scores = np.linalg.norm(correlation, axis=1)
         terms = sizes, scores, self.lam, self.solver.ridge

@@ -45,7 +45,7 @@ class ShareSolver:
         self.weight_unit = float(weights.mean())
         self.weights = weights[:, order] / self.weight_unit
         self.gain_unit = float(np.linalg.norm(gain)) or 1.0
-        self.fields = np.empty(self.exact_fields.shape, np.float32)
+        self.fields: Array = np.empty(self.exact_fields.shape, np.float32)
         np.divide(self.exact_fields, self.gain_unit, out=self.fields, casting="unsafe")
         self.rng = np.random.default_rng(0)
         corners = self.rng.integers(len(order), size=len(self.fields))
@@ -173,11 +173,12 @@ class ShareSolver:
         leverage = self.strengths / (self.strengths + self.lam)
         basis = self.axes[:, : count_leading(leverage, neglect)]
         filters = leading_filters(self.grams, self.lam, basis)
-        factors = (
-            [a / self._field_unit for a in part] for part in (filters, self.duals)
-        )
+        filters = [matrix / self._field_unit for matrix in filters]
+        duals = [matrix / self._field_unit for matrix in self.duals]
         state = self.weights, self.shares, claims, contested
-        return newton_shares(self.fields, *factors, *state, neglect, target, self.rng)
+        return newton_shares(
+            self.fields, filters, duals, *state, neglect, target, self.rng
+        )
 
     def _move_towards(self, shares: Array) -> None:
         """Take the longest of the steps 1, ½, ¼, ... that lowers the objective."""

@@ -135,7 +135,9 @@ def _newton_step(
     hessian = point.inverse_form(rows.reshape(len(courses), -1)) * (courses @ courses.T)
     if n_orient > 1:
         hessian = hessian.reshape(n_moving, n_orient, -1).sum(axis=1)
-        hessian = sum(hessian[:, axis::n_orient] for axis in range(n_orient))
+        hessian = hessian[:, ::n_orient] + sum(
+            hessian[:, axis::n_orient] for axis in range(1, n_orient)
+        )
     diagonal = np.maximum(hessian.diagonal(), 1e-12 * hessian.max() + 1e-300)
     np.fill_diagonal(hessian, (1 + damping) * diagonal + ridge)
     return nonnegative_minimum(hessian, hessian @ d + pull, d > 0) - d

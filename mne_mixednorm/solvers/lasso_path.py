@@ -25,7 +25,8 @@ def lasso_path(
     the gain once. What fails its check is solved again on a pool that the check renews.
     """
     columns, target = gain.T, data[:, 0]
-    state, fits = ActiveSet(len(gain)), []
+    state = ActiveSet(len(gain))
+    fits: list[Fit] = []
     priority = np.abs(columns @ target)
     wanted = np.empty(0, np.intp)
     while len(fits) < len(lams):
@@ -39,7 +40,7 @@ def lasso_path(
                 )
                 points.append((state.labels, state.values, state.residual.copy()))
         scores = np.abs(np.array([residual for _, _, residual in points]) @ gain)
-        failed = []
+        failed: list[Indices] = []
         for index, (active, values, residual), row in zip(
             batch, points, scores, strict=True
         ):

@@ -50,7 +50,7 @@ class MixedNormPenalty:
         scale = self.weights[..., np.newaxis] ** (1 / self.norm[0])
         scale = np.broadcast_to(scale, sizes.shape)
         factor = shrinkage(sizes, scale, self.norm, step * self.lam)
-        blocks = coef.reshape(len(sizes), self.n_orient, -1)
+        blocks: Array = coef.reshape(len(sizes), self.n_orient, -1)
         if len(set(self.lengths)) == 1:
             blocks = blocks.reshape(len(sizes), self.n_orient, len(self.lengths), -1)
         elif self.norm[0] == 2:

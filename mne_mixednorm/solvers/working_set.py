@@ -52,7 +52,7 @@ class SparseSolver:
         gaps, scales = np.full(n_blocks, np.inf), np.ones(n_blocks)
         points: dict[int, Variances] = {}
         while True:
-            unfinished = np.flatnonzero(gaps > monitor.target / n_blocks)
+            unfinished = np.flatnonzero(gaps > monitor.target / n_blocks).tolist()
             for k in unfinished:
                 target = 0.3 * monitor.target / n_blocks
                 points[k] = self._improve(k, lam, target, gaps[k])
@@ -118,5 +118,5 @@ class SparseSolver:
             rows = np.searchsorted(active, self.pools[k])
             values[rows, :, columns] = restore_time(point.values, self.bases[k])
             dual[:, columns] = scales[k] * restore_time(point.residual, self.bases[k])
-        values = values.reshape(-1, self.data.shape[1])
-        return monitor.fit(active, values, len(self.fields), self.n_orient, dual)
+        coef = values.reshape(-1, self.data.shape[1])
+        return monitor.fit(active, coef, len(self.fields), self.n_orient, dual)

@@ -67,8 +67,8 @@ def _spreads(ax: Axes, groups: dict[str, list], measure: str, kind: str) -> None
     ):
         values = [row[measure] for row in rows]
         if kind == "violin" and len(set(values)) > 1:
-            parts = ax.violinplot(values, [place], showmedians=True)
-            for artist in (*parts.pop("bodies"), *parts.values()):  # type: ignore[attr-defined]
+            parts: Any = ax.violinplot(values, [place], showmedians=True)
+            for artist in (*parts.pop("bodies"), *parts.values()):
                 artist.set_color(color)
         elif values:
             look = {"boxprops": {"facecolor": color}, "medianprops": {"color": "black"}}

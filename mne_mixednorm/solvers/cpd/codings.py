@@ -58,7 +58,7 @@ def disk_maps(
         scores.append(np.sum(seen * fitted, axis=1))
     maps = []
     for column, explained in zip(
-        topographies.T, np.moveaxis(scores, 2, 0), strict=True
+        topographies.T, np.moveaxis(np.array(scores), 2, 0), strict=True
     ):
         left = np.maximum(column @ column - explained, 1e-9 * column @ column)
         near = left <= _NEAR_BEST * left.min()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array
+from ..._typing import Array, Indices
 
 _N_STARTS = 3
 _SPARE_DIMENSIONS = 6
@@ -29,7 +29,7 @@ class Factors(NamedTuple):
         model = np.vdot(self.space.T @ self.space, self.overlaps())
         return float(np.vdot(tensor, tensor) / 2 - cross + model / 2)
 
-    def canonical(self) -> tuple["Factors", Array, Array]:
+    def canonical(self) -> tuple["Factors", Indices, Array]:
         """Put the strongest first, with positive peaks in time and positive mean spikes.
 
         Also returns the order, and the signs that the spatial factors took.

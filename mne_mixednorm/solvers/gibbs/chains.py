@@ -85,7 +85,7 @@ class Chain:
         drawn = self.rng.beta(on + count, off + len(model.fields) - count)
         self.activity = model.activity.fixed or min(max(drawn, 1e-300), 1 - 1e-16)
         self.noise_var = self._variance(model.noise_var, self.misfit, model.data.size)
-        energy = np.vdot(amplitudes, amplitudes)
+        energy = float(np.sum(amplitudes**2))
         self.source_var = self._variance(model.source_var, energy, amplitudes.size)
 
     def _variance(self, variance: Hyperparameter, energy: float, size: int) -> float:

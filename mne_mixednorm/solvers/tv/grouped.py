@@ -30,7 +30,7 @@ class GroupedAdmm:
         self.rows = np.zeros((len(fields), width))
         self.flow = np.zeros((len(penalty.edges), width))
         self.inside = np.zeros(len(fields), dtype=bool)
-        self.residual, self.objective = data, 0.5 * np.vdot(data, data)
+        self.residual, self.objective = data, float(np.vdot(data, data)) / 2
         self.overflow = np.zeros(len(fields))
         self.splitting: Splitting | None = None
         self.lam, self.n_rounds, self.n_factorings = np.nan, 0, 0
@@ -51,7 +51,7 @@ class GroupedAdmm:
     def change_data(self, data: Array) -> None:
         """Go on with other data."""
         self.residual, self.data = self.residual + data - self.data, data
-        self.splitting = None
+        self.splitting, self.objective = None, float(np.vdot(data, data)) / 2
 
     def change_penalty(self, penalty: TvPenalty) -> None:
         """Go on with other weights."""

@@ -27,7 +27,7 @@ def _distances(
     capacity: Array,
     excess: Array,
     least: float,
-    backwards: int,
+    backwards: bool,
 ) -> Indices:
     """Count hops with room: to the nearest deficit if ``backwards``, else from an excess."""
     size = len(excess)
@@ -81,9 +81,7 @@ def route(
     size = len(excess)
     queue = np.empty(size, np.intp)
     while True:
-        height = _distances(
-            starts, arcs, ends, flow, capacity, excess, least, np.intp(1)
-        )
+        height = _distances(starts, arcs, ends, flow, capacity, excess, least, True)
         head, count = 0, 0
         for node in range(size):
             if excess[node] > least and height[node] < size:
@@ -118,6 +116,4 @@ def route(
                 if excess[node] > least:
                     height[node] = lowest + 1
                     relabels -= 1
-    return (
-        _distances(starts, arcs, ends, flow, capacity, excess, least, np.intp(0)) < size
-    )
+    return _distances(starts, arcs, ends, flow, capacity, excess, least, False) < size

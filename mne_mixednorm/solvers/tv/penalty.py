@@ -120,7 +120,7 @@ class TvPenalty:
         """
         left = correlation - self.differences.T @ flow
         if self.sparsity:
-            level = np.max(self.amplitudes(left, -1) / self.node_weights)
+            level = float(np.max(self.amplitudes(left, -1) / self.node_weights))
         else:
             level, flow = 0.0, flow + self.differences @ self._grounded.solve(left)
         return max(level, np.max(row_norms(flow) / self.edge_weights, initial=0)), flow

@@ -35,7 +35,7 @@ class TvSolver:
         shape = len(penalty.weights), -1, len(gain)
         self.gain, self.fields = (
             gain,
-            np.require(gain.T, requirements="CW").reshape(shape),
+            np.require(gain.T, requirements=["C", "W"]).reshape(shape),
         )
         self.n_orient = self.fields.shape[1]
         if not penalty.sparsity:
@@ -87,7 +87,7 @@ class TvSolver:
         ]
         for algorithm in self.algorithms.values():
             algorithm.change_data(self.blocks[0])
-        monitor = Monitor(self.data, 2 * target / (column @ column or 1), 1)
+        monitor = Monitor(self.data, 2 * target / float(column @ column or 1), 1)
         fit = self.solve(lam, monitor)
         return min(fit.coef[:, 0], coef, key=objective), fit.gap * monitor.unit
 
@@ -159,7 +159,9 @@ class TvSolver:
             matrix = np.hstack([part.reshape(-1, width) for part in parts])
             return matrix if self.basis is None else matrix @ self.basis
 
-        coef, dual, flow = (joined([point[i] for point in points]) for i in range(3))
+        coef = joined([point.rows for point in points])
+        dual = joined([point.dual for point in points])
+        flow = joined([point.flow for point in points])
         size, n_samples = len(self.fields), self.data.shape[1]
         if not self.penalty.sparsity:
             left = self.data - self.gain @ coef
