@@ -62,7 +62,7 @@ def against_mne() -> None:
     }
     grids = [
         {"row": MODELS[:1], "seed": range(30)},
-        {"row": [*MODELS[1:], *OTHER_DATA], "seed": range(6)},
+        {"row": [*MODELS[1:], *OTHER_DATA], "seed": range(3)},
     ]
     runs = pd.concat(
         checked(run_study(simulate, methods, score, grid, n_jobs=2)) for grid in grids

@@ -18,7 +18,7 @@ def check_type(name: str, value: object, kind: Any, expected: str) -> None:
 
 def check_option(name: str, value: object, options: Collection[object]) -> None:
     """Refuse a value that is not among the options."""
-    if not any(type(value) is type(o) and value == o for o in options):
+    if not any(isinstance(value, type(o)) and value == o for o in options):
         listed = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
 

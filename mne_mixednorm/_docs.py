@@ -116,9 +116,10 @@ debias : bool
     ``gap`` refers to the estimate before that.
 n_reweight : int
     The number of further solves, each with less penalty on the sources that were
-    strong, as in irMxNE. ``gap`` refers to the last of them.
+    strong, as in irMxNE. ``gap`` refers to the last solve, and ``history`` to the first.
 l2_ratio : float
-    The weight ρ of a ridge term (ρ/2)‖X‖², in the units of ``lambda2``.""",
+    The weight ρ of a ridge term (ρ/2)‖X‖², in the units of ``lambda2``. It cannot be
+    combined with ``n_reweight``.""",
     "lams": """
 lams : array, shape (n_penalties,)
     The absolute penalties. They are solved from the largest down.""",

@@ -49,7 +49,8 @@ def label_conditions(
     -------
     labels : dict of mne.Label | mne.BiHemiLabel
         By name. A condition that wins no source has an empty label. Labels hold source
-        vertices only, at their positions in ``src``; see :meth:`mne.Label.fill`.
+        vertices only (see :meth:`mne.Label.fill`), at their positions in ``src``. A
+        forward's is in the head frame; to save labels, pass one in the MRI frame.
     """
     check_src(src, surface=True)
     owners = _owners(solution, src, threshold, largest_component)

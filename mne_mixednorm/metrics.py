@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from ._checks import check_type
 from ._docs import fill_doc
 from .labels import named_estimates
-from .problem.estimates import rms, source_positions
+from .problem.estimates import all_vertices, rms, source_positions
 from .problem.regions import LABELS, check_src, label_vertices, region_sources
 
 
@@ -47,7 +47,9 @@ def dipole_localization_error(
     return float(missed.mean() + spurious.mean()) / 2
 
 
-def labeling_error(true_labels: Any, solution: Any) -> float:
+def labeling_error(
+    true_labels: Any, solution: Any, *, src: mne.SourceSpaces | None = None
+) -> float:
     """Return the share of the truly active sources that get the wrong condition.
 
     A source is wrong if another condition has a larger root mean square there, or if
@@ -59,6 +61,9 @@ def labeling_error(true_labels: Any, solution: Any) -> float:
         Each condition's true region, by name or in the order of ``solution``.
     solution : Solution | dict of mne.SourceEstimate
         One estimate a condition, on a cortex.
+    src : mne.SourceSpaces | None
+        Tells which of a label's vertices are sources. A Solution knows that itself; for
+        other estimates, every vertex counts unless this is given.
 
     Returns
     -------
@@ -77,13 +82,17 @@ def labeling_error(true_labels: Any, solution: Any) -> float:
         raise ValueError(
             f"true_labels names {list(true_labels)}, but solution has {list(named)}."
         )
+    sources = getattr(solution, "_all_vertices", None)
+    if src is not None:
+        check_src(src)
+        sources = all_vertices(src)
     right = []
     for name, label in true_labels.items():
         check_type(f"true_labels[{name!r}]", label, LABELS, "a label")
         for side, vertices in enumerate(label_vertices(label)):
             # An anatomical label also holds the vertices between the sources.
-            if hasattr(solution, "_all_vertices"):
-                vertices = np.intersect1d(vertices, solution._all_vertices[side])
+            if sources is not None:
+                vertices = np.intersect1d(vertices, sources[side])
             strengths = np.array([_at(stc, side, vertices) for stc in named.values()])
             wins = strengths.argmax(axis=0) == list(named).index(name)
             right.extend(wins & strengths.any(axis=0))

@@ -198,3 +198,7 @@ def test_a_moved_head_warns_with_the_distance(method, clean):
     evokeds[1].info["dev_head_t"]["trans"][0, 3] += 0.02
     with pytest.warns(RuntimeWarning, match=r"'b' is 20\.0 mm from"):
         run(method, evokeds, *models)
+
+
+def test_full_rank_allows_for_the_projectors(clean):
+    assert_same(run("l2", *clean, rank="full"), run("l2", *clean))

@@ -203,3 +203,18 @@ def test_too_much_data_is_refused_before_allocating(method, clean, monkeypatch):
     monkeypatch.setenv("MNE_MIXEDNORM_MEMORY_GB", "1e-6")
     with pytest.raises(ValueError, match="the limit is 1e-06 GB"):
         run(method, *clean)
+
+
+@pytest.mark.parametrize("name", ["l21", "tv_l1"])
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_background_that_whitening_leaves_is_no_source(name, diagonal, meeg):
+    truth = mxn.simulation.simulate_responses(
+        meeg.info,
+        meeg.forward,
+        {"a": mne.Label([3], hemi="lh")},
+        noise="cortical",
+        snr=1e-6,
+    )
+    noise_cov = truth.noise_cov.copy().as_diag() if diagonal else truth.noise_cov
+    with pytest.warns(RuntimeWarning, match="stands out from the noise"):
+        AUTOMATIC[name](truth.evokeds, meeg.forward, noise_cov, tmin=0.0, tmax=0.02)

@@ -283,3 +283,19 @@ def test_an_empty_estimate_works_afterwards(clean, meeg, tmp_path):
         mxn.dipole_localization_error(mne.Label([1], hemi="lh"), solution[0], src)
         == np.inf
     )
+
+
+def test_a_grid_with_placeholder_normals_warns(meg_info):
+    src = mne.setup_volume_source_space(
+        pos=15.0, sphere=(-0.04, 0, 0.08, 0.022), mindist=0
+    )
+    forward = sphere_forward(meg_info, src)
+    evokeds, noise_cov = record(meg_info, forward["sol"]["data"][:, [1, 1]])
+    with pytest.warns(RuntimeWarning, match="placeholder"):
+        run("l2", evokeds, forward, noise_cov, loose=0.2)
+
+
+def test_weights_of_another_subject_are_refused(clean):
+    weights = mne.SourceEstimate(np.ones((1, 1)), [[3], []], 0, 1, "someone")
+    with pytest.raises(ValueError, match="weights is of subject 'someone'"):
+        run("l2", *clean, weights=weights)

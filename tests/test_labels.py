@@ -56,6 +56,8 @@ def test_each_source_goes_to_its_strongest_condition(fine, patches):
     )
     truth = {"a": here, "b": there, "c": right}
     assert mxn.labeling_error(truth, solution) == pytest.approx(25 / 75)
+    filled = [mne.Label(np.r_[here.vertices, 9000], hemi="lh")]
+    assert mxn.labeling_error(filled, [solution["a"]], src=src) == 0
     assert mxn.labeling_error([here], {"a": estimate(src, (there, 1))}) == 1
 
 

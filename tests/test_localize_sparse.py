@@ -67,6 +67,8 @@ def test_reweighting_prunes_and_the_ridge_spreads(clean):
         for options in ({}, {"n_reweight": 3}, {"l2_ratio": 1.0})
     )
     assert pruned < plain < spread
+    with pytest.raises(ValueError, match="use one"):
+        mxn.localize_l21(*clean, n_reweight=1, l2_ratio=1)
 
 
 def test_auto_is_empty_on_most_noise(meeg):

@@ -92,6 +92,7 @@ def test_missing_the_tolerance_warns_with_the_gap(name):
         (tv, {"edges": [0, 1, 2]}, "shape"),
         (tv, {"edges": [[3, 3]]}, "to itself"),
         (tv, {"sparsity": -1}, "sparsity"),
+        (tv, {"sparsity": 1e-9}, "0 or at least"),
         (tv, {"penalty_weights": np.zeros(12)}, "positive"),
         (tv, {"penalty_weights": np.ones(5)}, "shape"),
         (CONVEX["l212"], {"lengths": [2, 2]}, "sum to 4"),

@@ -118,6 +118,19 @@ def test_an_estimate_spans_zero_to_its_peak(fine, labels):
     )
 
 
+def test_two_estimates_in_one_plotter_keep_their_scales(opengl, fine):
+    import pyvista
+
+    plotter = pyvista.Plotter(shape=(1, 2), off_screen=True)
+    for column, peak in enumerate((2, 100)):
+        plotter.subplot(0, column)
+        stc = mne.SourceEstimate(np.array([[peak * 1e-9]]), [[5], []], 0, 1)
+        viz.plot_estimate(stc, fine.forward["src"], fine.subjects_dir, target=plotter)
+    ranges = [bar.GetLookupTable().GetRange() for bar in plotter.scalar_bars.values()]
+    assert_allclose(ranges, [(0, 2), (0, 100)])
+    plotter.close()
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_labels_on_a_brain(fine, labels):
     if not os.environ.get("DISPLAY"):

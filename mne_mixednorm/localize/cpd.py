@@ -6,7 +6,7 @@ import mne
 import numpy as np
 from mne.utils import logger, warn
 
-from .._checks import check_count, check_number, check_option
+from .._checks import check_count, check_option
 from .._docs import fill_doc
 from .._typing import Array, Seed, Verbose
 from ..problem.conditions import Evokeds
@@ -17,6 +17,7 @@ from ..selection.noise import ConditionNoise
 from ..selection.rank import count_components
 from ..solution import CpdSolution
 from ..solvers.cpd.factors import decompose, mode_basis, warn_if_degenerate
+from ..solvers.inputs import check_sparsity
 from ..solvers.threads import one_thread
 from .cpd_coding import Coding
 from .cpd_wrap import wrap_components
@@ -67,13 +68,14 @@ def localize_cpd(
         coding follows the discrepancy principle, and disks have no penalty.
     n_components : int | "auto"
         ``"auto"`` counts the components that stand out from the background, up to eight
-        and up to half the number of spikes.
+        and usually up to half the number of spikes. If none does, the solution is empty
+        whatever the number asked for.
     strategy : "decoupled" | "coupled"
         Decompose and then code each topography, or go on to minimise the misfit of the
         tensor plus the TV-L1 penalties of the maps, all together.
     coding : "sparse" | "smooth" | "disk"
-        TV-L1, Tikhonov, or the best flat disks of up to about 10 cm². The coupled
-        strategy is always sparse.
+        TV-L1, Tikhonov, or the best flat disks of up to about 10 cm². Disks
+        ignore ``depth``. The coupled strategy is always sparse.
     sparsity : float
         As in :func:`localize_tv_l1`.
     $adjacency
@@ -105,7 +107,7 @@ def localize_cpd(
     if not (isinstance(n_components, str) and n_components == "auto"):
         check_count("n_components", n_components)
     alpha, generator = check_alpha(alpha, RULES), np.random.default_rng(rng)
-    check_number("sparsity", sparsity, 0)
+    check_sparsity(sparsity)
     check_solver(solver, ("palm",), tol, max_iter)
     problem = prepare(
         evokeds,
@@ -132,18 +134,16 @@ def localize_cpd(
             warn_empty(problem, None)
             return wrap_components(problem, None)
         factors, settled = decompose(tensor, count, generator)
-        warn_if_degenerate(factors)
         coder = Coding(problem, penalty, factors, background, solver, tol, max_iter)
         if strategy == "coupled":
             result = coder.coupled(tensor, alpha)
+        elif coding == "sparse":
+            result = coder.sparse(alpha)
         else:
-            result = {
-                "sparse": lambda: coder.sparse(alpha),
-                "smooth": coder.smooth,
-                "disk": coder.disk,
-            }[coding]()
+            result = coder.smooth() if coding == "smooth" else coder.disk()
     if not result.maps.any():
         warn_empty(problem, alpha)
+    warn_if_degenerate(result.factors)
     if not settled:
         warn("The decomposition did not converge. Use fewer components.")
     solution = wrap_components(

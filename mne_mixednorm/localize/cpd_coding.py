@@ -14,7 +14,7 @@ from ..selection.noise import ConditionNoise, Noise
 from ..selection.quadratic import ridge_rule
 from ..solvers.cpd.codings import SmoothCoder, disk_maps
 from ..solvers.cpd.coupled import block_descent, palm
-from ..solvers.cpd.factors import Factors, warn_if_degenerate
+from ..solvers.cpd.factors import Factors
 from ..solvers.monitor import Monitor, warn_unless_converged
 from ..solvers.tv.penalty import TvPenalty
 from ..solvers.tv.solver import TvSolver
@@ -71,7 +71,7 @@ class Coding:
             self.penalty.differences @ source_positions(sources.src)[sources.indices]
         )
         spacing = np.linalg.norm(steps, axis=1).mean() if len(steps) else np.inf
-        n_rings = int(np.ceil(_DISK_RADIUS / spacing))
+        n_rings = round(_DISK_RADIUS / spacing)
         maps = disk_maps(self.problem.gain, self.penalty, self.factors.space, n_rings)
         return Components(self.factors, maps)
 
@@ -99,10 +99,9 @@ class Coding:
             warn(
                 "The coupled penalty has emptied a component. Lower alpha, or decouple."
             )
-        warn_if_degenerate(end.factors)
         factors, order, signs = end.factors.canonical()
         choices = [choices[p] for p in order]
-        maps, n_iter = end.maps[:, order] * signs, len(end.objectives)
+        maps, n_iter = end.maps[:, order] * signs, end.n_iter
         return Components(factors, maps, choices, end.converged, n_iter, end.objectives)
 
     def _choose(
@@ -142,6 +141,10 @@ class Coding:
         variances = np.diag(inverse @ (temporal * (spikes.T @ spikes)) @ inverse)
         floors = 1e-16 * np.sum(self.factors.space**2, axis=0)
         return [
-            Noise(len(self.factors.space), [ConditionNoise(1, np.array([variance]))])
+            Noise(
+                len(self.factors.space),
+                [ConditionNoise(1, np.array([variance]))],
+                self.problem.noise.along_gain,
+            )
             for variance in np.maximum(variances, floors)
         ]

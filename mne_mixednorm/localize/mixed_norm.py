@@ -52,7 +52,8 @@ def localize_mixed_norm(
     $inputs
     regularization : float | str
         If r is 1, an ``alpha`` or a rule of :func:`localize_l21`. If r is 2, a
-        ``lambda2``, ``"auto"`` or ``"discrepancy"``; l2 also takes its other rules.
+        ``lambda2``, ``"auto"`` or ``"discrepancy"``; with the default solver, l2
+        also takes its other rules.
     $norm
     $window
     $priors

@@ -19,6 +19,7 @@ from ..solution import SparseSolution
 from ..solvers.dispatch import Norm, check_sparse_options, sparse_solver
 from ..solvers.fit import Fit, columns_of
 from ..solvers.monitor import Monitor
+from ..solvers.penalties import absolute_penalty
 from ..solvers.refine import debias, reweight
 from .options import check_solver
 from .wrap import value_of, warn_empty, wrap_fit
@@ -43,6 +44,10 @@ class SparseMethod:
         check_type("debias", self.debias, (bool, np.bool_), "True or False")
         check_count("n_reweight", self.n_reweight, 0)
         check_sparse_options(self.solver, self.screening, self.l2_ratio)
+        if self.n_reweight and self.l2_ratio:
+            raise ValueError(
+                "n_reweight prunes sources and l2_ratio spreads them: use one."
+            )
         check_solver("auto", (), self.tol, self.max_iter)
 
     def localize(
@@ -86,8 +91,7 @@ class SparseMethod:
 
         @cache
         def fit_at(alpha: float) -> Fit:
-            # The hair above 100 keeps rounding from letting a source in.
-            lam = unit * (alpha / 100 if alpha < 100 else 1 + 1e-12)
+            lam = absolute_penalty(alpha, unit)
 
             def solve(gain: Array) -> Fit:
                 ones = penalty.weights[: gain.shape[1] // problem.n_orient]

@@ -5,11 +5,12 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._checks import check_count, check_number, check_option
+from .._checks import check_count, check_option
 from .._docs import fill_doc
 from .._typing import Array, Verbose
 from ..problem.conditions import Evokeds
 from ..problem.graph import edges_among, source_edges
+from ..problem.memory import check_memory
 from ..problem.orientation import Loose
 from ..problem.prepare import prepare
 from ..problem.problem import Problem
@@ -19,6 +20,7 @@ from ..selection.curve import Selection
 from ..selection.extent_rules import l0_rule, noise_rule
 from ..selection.noise import Noise
 from ..solution import Solution
+from ..solvers.inputs import check_sparsity
 from ..solvers.monitor import Monitor
 from ..solvers.tv.penalty import TvPenalty
 from ..solvers.tv.solver import TvSolver
@@ -88,7 +90,7 @@ def localize_tv_l1(
     $solution
     """
     alpha = check_alpha(alpha, RULES)
-    check_number("sparsity", sparsity, 0)
+    check_sparsity(sparsity)
     check_option("temporal", temporal, ("joint", "independent"))
     check_count("n_reweight", n_reweight, 0)
     check_solver(solver, ("admm", "palm"), tol, max_iter)
@@ -107,7 +109,17 @@ def localize_tv_l1(
         flat=True,
     )
     penalty = tv_penalty(problem, sparsity, adjacency)
-    warm = TvSolver(problem.gain, problem.data, penalty, temporal, solver, tol / 10)
+    if temporal == "independent" and (solver != "auto" or problem.n_orient > 1):
+        n_samples = problem.data.shape[1]
+        copies = 2 if solver != "auto" or not sparsity else 0.5  # of the gain, a sample
+        what = f"Splitting each of {n_samples} samples"
+        check_memory(
+            copies * n_samples * problem.gain.size,
+            what,
+            "Crop the data with tmin and tmax",
+        )
+    negligible = min(tol, _ROUGH_TOL) / 10
+    warm = TvSolver(problem.gain, problem.data, penalty, temporal, solver, negligible)
     choice = choose_alpha(alpha, warm, problem.noise)
     lam = warm.lam_of(value_of(choice))
     for _ in range(n_reweight):

@@ -6,6 +6,7 @@ from typing import Self, TypeAlias
 
 import mne
 import numpy as np
+from mne.utils import warn
 
 from .._checks import check_number, check_option
 from .._typing import Array, Indices
@@ -37,6 +38,18 @@ def loose_of_sources(forward: mne.Forward, loose: Loose, on_surface: float) -> A
     if fixed and any(values):
         raise ValueError(f"forward has fixed orientation, so loose must be 0: {loose}.")
     return np.repeat(values, [len(part["vertno"]) for part in src])
+
+
+def warn_of_placeholder_normals(src: mne.SourceSpaces) -> None:
+    """Warn of a grid made without an MRI: MNE calls it discrete, and points it along z."""
+    for part in src:
+        normals = part["nn"][part["vertno"]]
+        if (
+            part["type"] == "discrete"
+            and len(normals) > 10
+            and (normals == (0, 0, 1)).all()
+        ):
+            warn("All normals of this grid point along z, a placeholder. Use loose=1.")
 
 
 def source_normals(forward: mne.Forward) -> Array:

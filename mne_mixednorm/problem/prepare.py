@@ -1,5 +1,6 @@
 """From the user's MNE objects to a Problem. Every method comes through here."""
 
+from dataclasses import replace
 from typing import Any
 
 import mne
@@ -8,7 +9,7 @@ from mne.utils import warn
 
 from .._checks import check_number, check_option, check_type
 from .._typing import Array, Indices
-from .baseline import measure_noise
+from .baseline import along_gain, measure_noise
 from .channels import check_meg_geometry, common_channels
 from .conditions import (
     Evokeds,
@@ -18,7 +19,7 @@ from .conditions import (
     time_window,
 )
 from .memory import check_memory
-from .orientation import Loose, loose_of_sources
+from .orientation import Loose, loose_of_sources, warn_of_placeholder_normals
 from .priors import source_weights
 from .problem import Condition, Problem
 from .projections import projector, union_of_projections
@@ -54,6 +55,8 @@ def prepare(
     if spikes:
         check_alike(named, windows)
     looseness = loose_of_sources(forward, loose, auto_loose)
+    if looseness.min() < 1 or pick_ori == "normal":
+        warn_of_placeholder_normals(forward["src"])
     depth = 0.0 if depth is None else check_number("depth", depth, 0)
     favour = source_weights(weights, forward["src"])
     lengths = [window.stop - window.start for window in windows]
@@ -85,6 +88,7 @@ def prepare(
     gain, sources = weighted_gain(
         forward, channels, whitener, looseness, depth, favour, flat
     )
+    noise = replace(noise, along_gain=along_gain(gain, sources.n_orient, baselines))
     return Problem(gain, data, noise, conditions, sources, project, pick_ori)
 
 

@@ -9,6 +9,7 @@ from mne.utils import logger
 from .._checks import check_array
 from .._typing import Array
 from .estimates import ESTIMATES, amplitudes, source_indices
+from .regions import check_subject
 
 # Below this share of the largest energy, a lead field is single-precision rounding.
 _SILENT = 1e-12
@@ -51,6 +52,7 @@ def source_weights(weights: Any, src: mne.SourceSpaces) -> Array:
 
 
 def _weights_from_estimate(stc: Any, src: mne.SourceSpaces, n_sources: int) -> Array:
+    check_subject("weights", stc.subject, src)
     indices = source_indices("weights", stc.vertices, src)
     known = indices >= 0
     if not known.all() and known.sum() < n_sources:

@@ -54,7 +54,7 @@ def region_sources(name: str, region: Any, src: mne.SourceSpaces) -> Indices:
             raise ValueError(
                 f"{name} is a label, which a {src.kind} source space lacks."
             )
-        _check_subject(name, region.subject, src)
+        check_subject(name, region.subject, src)
         vertices = label_vertices(region) + [np.empty(0, np.intp)] * (len(src) - 2)
         indices = source_indices(name, vertices, src)
         return np.unique(indices[indices >= 0])
@@ -69,7 +69,7 @@ def region_sources(name: str, region: Any, src: mne.SourceSpaces) -> Indices:
 def source_strengths(name: str, stc: Any, src: mne.SourceSpaces) -> Array:
     """Return an estimate's root mean square over time, for every source."""
     check_type(name, stc, ESTIMATES, "a source estimate")
-    _check_subject(name, stc.subject, src)
+    check_subject(name, stc.subject, src)
     indices = source_indices(name, stc.vertices, src)
     if (indices < 0).any():
         raise ValueError(f"{np.sum(indices < 0)} vertices of {name} are not in src.")
@@ -80,7 +80,8 @@ def source_strengths(name: str, stc: Any, src: mne.SourceSpaces) -> Array:
     return strengths
 
 
-def _check_subject(name: str, subject: str | None, src: mne.SourceSpaces) -> None:
+def check_subject(name: str, subject: str | None, src: mne.SourceSpaces) -> None:
+    """Refuse what belongs to another subject than the source space."""
     own = src[0].get("subject_his_id")
     if subject and own and subject != own:
         raise ValueError(f"{name} is of subject {subject!r}, but src is of {own!r}.")

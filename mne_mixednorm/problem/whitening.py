@@ -64,7 +64,9 @@ def _choose_ranks(
         if key != "eeg" and np.triu(cov[block], 1).any():
             header = min([size, *(_maxwell_rank(info, size) for info in infos)])
         header -= n_projected
-        named = {"info": header, "full": size}.get(str(rank), min(header, estimate))
+        named = {"info": header, "full": size - n_projected}.get(
+            str(rank), min(header, estimate)
+        )
         ranks[key] = asked.get(key, named)
         if ranks[key] > estimate:
             raise ValueError(

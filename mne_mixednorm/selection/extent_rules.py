@@ -40,6 +40,7 @@ def noise_rule(
             max(c.variance for c in noise.conditions)
         )
     unit = 100 * _unit_score(fields, penalty) / (lam_max or np.inf)
+    unit *= np.sqrt(noise.along_gain)
     level, chosen = unit * rare, 100.0
     if 0 < level < 100:
         best = min(

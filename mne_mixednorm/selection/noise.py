@@ -91,6 +91,9 @@ class Noise:
 
     n_channels: int
     conditions: list[ConditionNoise]
+    along_gain: float = (
+        1.0  # the factor on its variance in the directions of lead fields
+    )
 
     @property
     def energy(self) -> float:

@@ -41,7 +41,7 @@ def noise_level(
     ]
 
     def false_sources(alpha: float) -> float:
-        level = (alpha / 100 * lam_max) ** 2
+        level = (alpha / 100 * lam_max) ** 2 / noise.along_gain
         return sum(count * tail(level) for count, tail in tails)
 
     chosen = 100.0

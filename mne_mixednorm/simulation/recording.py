@@ -9,6 +9,7 @@ import numpy as np
 from .._checks import check_option, check_positive, check_type
 from .._typing import Array, Indices
 from ..problem.estimates import all_vertices, make_estimate, split_vertices
+from ..problem.names import match_names
 from ..problem.orientation import LeadField, source_normals
 from ..problem.regions import check_src, region_sources
 
@@ -57,12 +58,19 @@ class Recorder:
         self.src = forward["src"]
         check_src(self.src, surface=True)
         modelled = forward["sol"]["row_names"]
-        names = [n for n in info["ch_names"] if n in modelled and n not in info["bads"]]
+        matched = match_names(info["ch_names"], modelled)
+        names = [
+            name
+            for name in info["ch_names"]
+            if name in matched
+            and name not in info["bads"]
+            and matched[name] not in forward["info"]["bads"]
+        ]
         if not names:
             raise ValueError("info and forward have no good channel in common.")
         self.info = _fresh_info(info, names, sfreq)
         rows, normals = (
-            np.array([modelled.index(n) for n in names]),
+            np.array([modelled.index(matched[n]) for n in names]),
             source_normals(forward),
         )
         lead_field = LeadField.of(forward, rows, normals, np.zeros(len(normals)))

@@ -50,7 +50,8 @@ class DescentSolver:
             for block in unfinished:
                 block.check(share, monitor.exhausted)
             discarded.append(sum(int(np.sum(~block.kept)) for block in blocks))
-            if monitor.done(sum(block.gap for block in blocks)):
+            monitor.done(sum(block.gap for block in blocks))
+            if monitor.exhausted or all(block.gap <= share for block in blocks):
                 break
             n_epochs = min(_EPOCHS_BETWEEN_CHECKS, monitor.remaining)
             for block in unfinished:
@@ -76,18 +77,20 @@ class _Block:
     ) -> None:
         self.solver, self.data, self.coef, self.lam = solver, data, coef, lam
         self.kept: Mask = np.ones(len(coef), dtype=bool)
-        self.fields, self.gap = solver.fields, np.inf
-        self.centre_correlation = self._correlate(self.fields, data / lam)
+        self.gap = np.inf
+        self.centre_correlation = self._correlate(solver.fields, data / lam)
         self.shrink = lam / max(
             np.linalg.norm(self.centre_correlation, axis=1).max() * lam, lam
         )
 
     def check(self, target: float, last: bool) -> None:
         """Compute the gap, then screen."""
-        correlation = self._measure(self.fields)
-        # The gap so far is that of the kept sources. The certificate must cover all.
-        if (self.gap <= target or last) and not self.kept.all():
-            correlation = self._measure(self.solver.fields)[self.kept]
+        fields = self.solver.fields
+        if self.kept.mean() < 0.5:  # otherwise gathering costs more than it saves
+            correlation = self._measure(fields[self.kept])
+        # That gap is the kept sources' only. The certificate must cover all.
+        if self.kept.mean() >= 0.5 or self.gap <= target or last:
+            correlation = self._measure(fields)[self.kept]
         if self.solver.rule == "none":
             return
         point = DualPoint(
@@ -105,10 +108,7 @@ class _Block:
         stay |= self.coef[self.kept].any(axis=(1, 2))
         if not stay.all():
             self.kept[self.kept] = stay
-            self.fields, self.centre_correlation = (
-                self.fields[stay],
-                self.centre_correlation[stay],
-            )
+            self.centre_correlation = self.centre_correlation[stay]
 
     def descend(self, n_epochs: int) -> None:
         """Pass over the kept sources."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_array, check_count
+from .._checks import check_array, check_count, check_number
 from .._typing import Array, Indices
 
 
@@ -47,7 +47,7 @@ def check_penalty_weights(weights: Any, n_sources: int, n_conditions: int) -> Ar
     weights = check_array("penalty_weights", weights)
     if weights.shape == (n_sources,):
         weights = weights[:, np.newaxis]
-    if weights.shape not in {shape, (n_sources, 1), (1, n_conditions), (n_conditions,)}:
+    if weights.shape not in {shape, (n_sources, 1), (1, n_conditions)}:
         raise ValueError(
             f"penalty_weights must have shape {shape}, ({n_sources},) or "
             f"(1, {n_conditions}), got {weights.shape}."
@@ -74,3 +74,11 @@ def check_edges(edges: Any, n_sources: int) -> Indices:
     if np.any(edges[:, 0] == edges[:, 1]):
         raise ValueError("edges must not join a source to itself.")
     return np.array(edges, dtype=np.intp, order="C")
+
+
+def check_sparsity(sparsity: Any) -> float:
+    """Return zero, or a weight that the certificate can divide by."""
+    checked = check_number("sparsity", sparsity, 0)
+    if 0 < checked < 1e-6:
+        raise ValueError(f"sparsity must be 0 or at least 1e-6, got {checked:g}.")
+    return checked

@@ -137,3 +137,8 @@ def group_gap(
         return scaled
     conjugate = np.sum(np.maximum(scores - lam, 0) ** 2) / (2 * ridge)
     return min(scaled, (duality_gap(data, residual, penalty, 1.0, conjugate), 1.0))
+
+
+def absolute_penalty(alpha: float, lam_max: float) -> float:
+    """Return the λ at a percentage of λ_max; 100 leaves rounding no way in."""
+    return (lam_max or 1.0) * (alpha / 100 if alpha < 100 else 1 + 1e-9)

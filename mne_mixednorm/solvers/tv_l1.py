@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_number, check_option, check_positive
+from .._checks import check_option, check_positive
 from .._docs import fill_doc
 from .fit import TvFit
-from .inputs import check_edges, check_penalty_weights, check_system
+from .inputs import check_edges, check_penalty_weights, check_sparsity, check_system
 from .monitor import Monitor, warn_unless_converged
 
 
@@ -70,7 +70,7 @@ def solve_tv_l1(
     penalty = TvPenalty(
         check_edges(edges, n_sources),
         np.array(check_penalty_weights(penalty_weights, n_sources, 1)[:, 0]),
-        check_number("sparsity", sparsity, 0),
+        check_sparsity(sparsity),
     )
     monitor = Monitor(data, tol, max_iter)
     fit = TvSolver(gain, data, penalty, temporal, solver, tol / 10).solve(lam, monitor)

@@ -78,8 +78,11 @@ def draw_on_plotter(plotter: Any, panels: list[Panel], key: Key) -> None:
         mapper.lookup_table, mapper.scalar_range = table, (0, key.top)
         place = {"position_x": 0.25, "position_y": 0.02, "width": 0.5, "height": 0.11}
         fonts = {"title_font_size": 18, "label_font_size": 16, "color": "black"}
+        title = key.title
+        while title in plotter.scalar_bars:  # PyVista merges bars of one title
+            title += " "
         plotter.add_scalar_bar(
-            key.title, mapper, fmt="%.2g", n_labels=3, **place, **fonts
+            title, mapper=mapper, fmt="%.2g", n_labels=3, **place, **fonts
         )
     else:
         add_legend(plotter, key)

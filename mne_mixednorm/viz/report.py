@@ -1,6 +1,5 @@
 """A solution in an MNE report."""
 
-import html
 import os
 
 import mne
@@ -53,7 +52,7 @@ def add_to_report(
     check_type("report", report, mne.Report, "a Report")
     check_type("solution", solution, Solution, "a Solution")
     check_src(src)
-    section = html.escape(title or f"Sources ({solution.method})")
+    section = title or f"Sources ({solution.method})"
     figures: dict[str, Figure] = {}
     if solution and src.kind == "surface":
         hemispheres = read_hemispheres(src, subjects_dir or report.subjects_dir)

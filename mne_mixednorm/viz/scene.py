@@ -59,7 +59,7 @@ def read_hemispheres(
     subjects_dir = subjects_dir or mne.get_config("SUBJECTS_DIR")
     if subjects_dir is None:
         raise ValueError("Pass subjects_dir, the folder of FreeSurfer subjects.")
-    folder = Path(subjects_dir, str(src[0]["subject_his_id"]), "surf")
+    folder = Path(subjects_dir, str(src[0]["subject_his_id"]), "surf").expanduser()
     hemispheres, offset = [], 0
     for name, part in zip(_SIDES, src, strict=True):
         points, triangles = mne.read_surface(folder / f"{name}.inflated", verbose=False)

@@ -24,6 +24,7 @@ class Coupled(NamedTuple):
     factors: Factors
     maps: Array  # (sources · orientations) × components
     objectives: list[float]
+    n_iter: int
     converged: bool
 
 
@@ -67,8 +68,8 @@ def block_descent(
             values.append(objective(tensor, factors, maps, penalty, lams))
             bar.update()
             if max(gap, values[-2] - values[-1]) <= target:
-                return Coupled(factors, maps, values, True)
-    return Coupled(factors, maps, values, False)
+                return Coupled(factors, maps, values, len(values) - 1, True)
+    return Coupled(factors, maps, values, max_iter, False)
 
 
 def _fit_time_and_spikes(tensor: Array, factors: Factors) -> None:
@@ -127,8 +128,8 @@ def palm(
             if values[-1] <= goal or (
                 len(values) > 5 and np.ptp(values[-6:]) <= target
             ):
-                return Coupled(factors, maps, values, True)
-    return Coupled(factors, maps, values, False)
+                return Coupled(factors, maps, values, count, True)
+    return Coupled(factors, maps, values, max_iter, False)
 
 
 def _least_squares(slices: Array, spatial: Array, other: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from ..._typing import Array
 from ..fit import TvFit
 from ..monitor import Monitor
+from ..penalties import absolute_penalty
 from ..threads import one_thread
 from .admm import ITERATIONS_A_STEP, PALM_INERTIA, Admm
 from .cut_pursuit import CutPursuit, scalar_lam_max
@@ -69,8 +70,8 @@ class TvSolver:
         return lam
 
     def lam_of(self, alpha: float) -> float:
-        """Return the λ at a percentage of λ_max; 100 leaves rounding no way in."""
-        return (self.lam_max or 1.0) * (alpha / 100 if alpha < 100 else 1 + 1e-9)
+        """Return the λ at a percentage of λ_max."""
+        return absolute_penalty(alpha, self.lam_max)
 
     def improve(
         self, column: Array, lam: float, coef: Array, target: float
