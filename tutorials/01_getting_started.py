@@ -49,6 +49,9 @@ ax.set(xlabel="Time (ms)", ylabel="Mean current (nA·m)")
 ax.legend()
 
 # %%
-# One call puts the regions, the time courses, the fit and the certificate in a report.
-# ``report.save("sources.html")`` would write it, and ``stc.save`` writes an estimate.
-report = mxn.viz.add_to_report(mne.Report(), solution, src, subjects_dir)
+# One call puts the regions, the time courses, the fit and the certificate in a report:
+#
+# .. code-block:: python
+#
+#     report = mxn.viz.add_to_report(mne.Report(), solution, src, subjects_dir)
+#     report.save("sources.html")

@@ -71,7 +71,7 @@ class Coding:
             self.penalty.differences @ source_positions(sources.src)[sources.indices]
         )
         spacing = np.linalg.norm(steps, axis=1).mean() if len(steps) else np.inf
-        n_rings = round(_DISK_RADIUS / spacing)
+        n_rings = int(np.ceil(_DISK_RADIUS / spacing))
         maps = disk_maps(self.problem.gain, self.penalty, self.factors.space, n_rings)
         return Components(self.factors, maps)
 

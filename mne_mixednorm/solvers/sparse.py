@@ -67,7 +67,7 @@ def solve_l1(
     tol: float = 1e-6,
     max_iter: int | None = None,
 ) -> Fit:
-    """Minimise ½‖M − GX‖² + λ Σ |X|: the Lasso, on each sample.
+    """Minimise ½‖M − GX‖² + λ‖X‖₁: the Lasso, on each sample.
 
     Parameters
     ----------
