@@ -43,7 +43,7 @@ def main() -> None:
     methods = mxn.localize_l212, mxn.localize_l2
     for localize, ax in zip(methods, figure.subplots(1, 2), strict=True):
         solution = localize(*inputs, tmin=0.04, tmax=0.05, loose=0, verbose=False)
-        labels = mxn.label_conditions(solution, src, largest_component=True)
+        labels = mxn.label_conditions(solution, src)
         wrong = mxn.labeling_error(truth.labels, solution)
         errors = [
             mxn.dipole_localization_error(truth.labels[name], labels[name], src)

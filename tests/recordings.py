@@ -84,6 +84,8 @@ def assert_same(ours, theirs, factor=1.0, tolerance=2e-4):
     """Compare two solutions; a sampler's only up to its Monte Carlo error."""
     if isinstance(ours, mxn.GibbsSolution):
         tolerance = max(tolerance, 0.15)
+    if ours.method == "l212":  # its objective is nearly flat between equal claims
+        tolerance = max(tolerance, 2e-3)
     for first, second in zip(ours.expand(), theirs.expand(), strict=True):
         assert_array_equal(
             np.concatenate(first.vertices), np.concatenate(second.vertices)

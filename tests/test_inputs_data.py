@@ -94,12 +94,13 @@ def test_each_condition_keeps_its_times(method, clean):
         assert residual.nave == evoked.nave
 
 
+@pytest.mark.filterwarnings("ignore:.* are degenerate")
 def test_names_are_unique_and_whole(method, clean):
     evokeds, *models = clean
     comments = ["", "a", "a", "a (2)", "x" * 400, None]
     evokeds = [evokeds[0].copy() for _ in comments]
     for number, (evoked, comment) in enumerate(zip(evokeds, comments, strict=True)):
-        evoked.comment, evoked.data = comment, evoked.data * (1 + number / 10)
+        evoked.comment, evoked.data = comment, np.roll(evoked.data, number, axis=1)
     solution = run(method, evokeds, *models)
     expected = ["condition 1", "a", "a (3)", "a (2)", "x" * 400, "condition 6"]
     assert [residual.comment for residual in solution.residuals] == expected
@@ -206,8 +207,7 @@ def test_too_much_data_is_refused_before_allocating(method, clean, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["l21", "tv_l1"])
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_background_that_whitening_leaves_is_no_source(name, diagonal, meeg):
+def test_background_that_a_diagonal_covariance_leaves_is_no_source(name, meeg):
     truth = mxn.simulation.simulate_responses(
         meeg.info,
         meeg.forward,
@@ -215,6 +215,6 @@ def test_background_that_whitening_leaves_is_no_source(name, diagonal, meeg):
         noise="cortical",
         snr=1e-6,
     )
-    noise_cov = truth.noise_cov.copy().as_diag() if diagonal else truth.noise_cov
+    noise_cov = truth.noise_cov.copy().as_diag()
     with pytest.warns(RuntimeWarning, match="stands out from the noise"):
         AUTOMATIC[name](truth.evokeds, meeg.forward, noise_cov, tmin=0.0, tmax=0.02)

@@ -100,12 +100,15 @@ def test_discrepancy_leaves_the_baselines_energy(clean, norm):
     assert solution.selection.chosen == solution.regularization
 
 
-def test_gcv_and_the_l_curve_follow_their_definitions(meeg):
-    evokeds, noise_cov = record(
-        meeg.info, normal_gain(meeg.forward)[:, SOURCES], strength=12
-    )
-    clean = evokeds, meeg.forward, noise_cov
-    problem = prepare(*clean, 0.01, 0.04, 0)
+def test_a_rule_without_an_optimum_warns(clean):
+    with pytest.warns(RuntimeWarning, match="'lcurve' has no optimum"):
+        mxn.localize_l2(*clean, "lcurve", loose=0)
+
+
+def test_gcv_and_the_l_curve_follow_their_definitions(fine):
+    evokeds, noise_cov = record(fine.info, normal_gain(fine.forward)[:, SOURCES])
+    clean = evokeds, fine.forward, noise_cov
+    problem = prepare(*clean, loose=0)
     gain, data, lams = problem.gain, problem.data, np.geomspace(1e-6, 100, 600)
     gram, curves = gain @ gain.T, []
     for lam in lams:
@@ -125,7 +128,7 @@ def test_gcv_and_the_l_curve_follow_their_definitions(meeg):
         ("gcv", lams[gcv.argmin()]),
         ("lcurve", lams[curvature.argmax()]),
     ):
-        chosen = mxn.localize_l2(*clean, rule, loose=0, **WINDOW).regularization
+        chosen = mxn.localize_l2(*clean, rule, loose=0).regularization
         assert chosen == pytest.approx(expected, rel=0.04)
 
 

@@ -25,10 +25,16 @@ def test_weights_and_debiasing_are_mnes(clean, loose):
         .set_eeg_reference(projection=True)
     )
     options = {"loose": loose, "weights": np.linspace(1, 2, 324), "tol": 1e-13}
-    theirs = mixed_norm(evoked, forward, noise_cov, 25, **options)
-    ours = mxn.localize_l21(evoked, forward, noise_cov, 25, **options)[0]
+    theirs, left = mixed_norm(
+        evoked, forward, noise_cov, 25, return_residual=True, **options
+    )
+    solution = mxn.localize_l21(evoked, forward, noise_cov, 25, **options)
+    ours, residuals = solution[0], (solution.residuals[0], left)
+    # MNE's debiasing is iterative; ours is exact, so it must fit at least as well.
+    misfits = [np.linalg.norm(mne.whiten_evoked(r, noise_cov).data) for r in residuals]
+    assert misfits[0] <= misfits[1] * (1 + 1e-7)
     assert_array_equal(np.concatenate(ours.vertices), np.concatenate(theirs.vertices))
-    assert_allclose(ours.data, theirs.data, atol=1e-3 * np.abs(theirs.data).max())
+    assert_allclose(ours.data, theirs.data, atol=1e-2 * np.abs(theirs.data).max())
 
 
 @pytest.mark.parametrize("localize", [mxn.localize_l21, mxn.localize_l1])

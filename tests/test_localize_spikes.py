@@ -106,7 +106,7 @@ def test_the_count_with_few_spikes_and_slow_background(n_spikes, memory, rng):
             - rank
         )
     assert max(counts) == 0
-    assert counts.count(0) >= 11
+    assert counts.count(0) >= 10  # five spikes in slow noise can hide a weak one
 
 
 def test_cancelling_components_warn():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from mne.inverse_sparse import mixed_norm
 from numpy.testing import assert_allclose, assert_array_equal
-from recordings import AUTOMATIC
+from recordings import METHODS
 
 import mne_mixednorm as mxn
 
@@ -107,14 +107,14 @@ def read_other(name):
     ("name", "time"),
     [
         ("test_ctf_comp_raw.fif", 0.1),
-        ("level2_raw-ave.fif", 0.1),
+        ("level2_raw-ave.fif", 0.19),
         ("sub-015_ses-P3_task-P3_ave.fif", 0.4),
     ],
 )
 def test_files_from_other_laboratories(method, name, time):
     evokeds, forward, noise_cov = read_other(name)
     window = {"tmin": time, "tmax": time + 3 / evokeds[0].info["sfreq"]}
-    solution = AUTOMATIC[method](evokeds, forward, noise_cov, **window)
+    solution = METHODS[method](evokeds, forward, noise_cov, **window)
     assert 0 < solution.explained_variance < 1
     assert len({residual.comment for residual in solution.residuals}) == len(evokeds)
     assert 1e-12 < max(np.abs(stc.data).max() for stc in solution) < 1e-5

@@ -139,13 +139,10 @@ def test_the_template_keeps_every_source_and_resembles_a_sphere(fine):
         "fsaverage5", "ico2", subjects_dir=fine.subjects_dir, add_dist=False
     )
     sphere = mne.make_sphere_model("auto", 0.11, fine.info)
-    gains = [
-        f["sol"]["data"][:, : 3 * 162]
-        for f in (
-            fine.forward,
-            mne.make_forward_solution(fine.info, "fsaverage", src, sphere),
-        )
-    ]
+    simple = mne.make_forward_solution(fine.info, "fsaverage", src, sphere)
+    left = simple["src"][0]["vertno"]  # the sphere drops some sources
+    ours, theirs = (f["sol"]["data"].reshape(64, -1, 3) for f in (fine.forward, simple))
+    gains = ours[:, left], theirs[:, : len(left)]
     assert np.median(stats.pearsonr(*gains).statistic) > 0.9
     with pytest.raises(ValueError, match="'Cz' have no position"):
         mxn.datasets.template_head(mne.create_info(["Cz"], 100.0, "eeg"))

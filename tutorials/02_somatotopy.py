@@ -33,18 +33,19 @@ for name, solution in solutions.items():
     print(f"{name:>4}: {mxn.labeling_error(truth.labels, solution):.0%} mislabelled")
 
 
-def show(name, **options):
-    labels = mxn.label_conditions(solutions[name], src, **options)
+def show(name):
+    labels = mxn.label_conditions(solutions[name], src)
     mxn.viz.plot_labels(labels, src, subjects_dir, truth=truth.labels, zoom=True).show()
 
 
 # %%
-# With l212 the borders between the colours follow those of the true patches, in black.
-show("l212", largest_component=True)
+# l212 puts the three colours in the order of the true patches, in black. The regions
+# spill onto the next wall of the gyrus, whose field is nearly the same.
+show("l212")
 
 # %%
-# With l2 the strong thumb spreads into its neighbour.
-show("l2", largest_component=True)
+# The l2 regions look alike, but within the true patches more sources get the wrong finger.
+show("l2")
 
 # %%
 # The Lasso picks a few sources near each patch, and says nothing of the rest.

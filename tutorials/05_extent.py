@@ -37,7 +37,7 @@ def show(stc):
 region = show(mxn.localize_l2(*inputs, **window, loose=0)[0])
 
 # %%
-# TV-L1 gives plateaus, at about the simulated 1 nA·m a source.
+# TV-L1 gives plateaus that fill the outlines.
 solution = mxn.localize_tv_l1(*inputs, **window)
 region = show(solution[0])
 

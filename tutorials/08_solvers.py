@@ -53,7 +53,7 @@ print(f"gap: {(primal - dual) / (np.sum(data**2) / 2):.1e}, reported {fit.gap:.1
 # A safe rule proves that a source is zero at the optimum, so coordinate descent can skip
 # it. The static rule works only near the largest penalty. The Gap Safe sphere (Fercoq,
 # Gramfort and Salmon) shrinks with the gap, and ends up discarding nearly everything.
-alphas = np.geomspace(95, 20, 12)
+alphas = np.geomspace(95, 2, 14)
 lams = alphas / 100 * np.abs(gain.T @ data[:, :1]).max()
 _, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 for rule, ax in zip(("static", "sphere"), axes, strict=True):

@@ -46,18 +46,22 @@ def measure_noise(
 def along_gain(gain: Array, n_orient: int, baselines: list[Array]) -> float:
     """Return how much stronger the noise is along lead fields than along any direction.
 
-    A diagonal covariance leaves the brain's background there, and so does a whitener
-    that treats MEG and EEG apart. An excess that chance could give counts as none.
+    A diagonal or ad hoc covariance leaves the brain's background there. An excess that
+    chance could give counts as none.
     """
     noise = np.hstack([baseline[:, :200] for baseline in baselines[:10]])
     if noise.shape[1] < _MIN_SAMPLES or not noise.any():
         return 1.0
     fields = gain.T.reshape(-1, n_orient, len(gain))
-    some = fields[:: len(fields) // 200 + 1].reshape(-1, len(gain))
-    excess = (
-        np.mean((some @ noise) ** 2) / np.mean(some**2) / np.mean(noise**2) / len(gain)
+    some = fields[:: len(fields) // 200 + 1]
+    seen, sizes = (
+        np.mean((some @ noise) ** 2, axis=(1, 2)),
+        np.sum(some**2, axis=(1, 2)),
     )
-    return float(excess) if excess > 1.25 else 1.0
+    excess = n_orient * seen / sizes / np.mean(noise**2)
+    # False sources would appear where the excess is worst, not where it is typical.
+    significant = np.average(excess, weights=sizes) > 1.25
+    return float(max(np.quantile(excess, 0.95), 1.25)) if significant else 1.0
 
 
 def _warn_of_mismatch(name: str, power: float) -> None:

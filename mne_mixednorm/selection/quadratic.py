@@ -28,6 +28,9 @@ def ridge_rule(rule: str, spectrum: RidgeSpectrum, noise_energy: float) -> Selec
     }[rule]
     scores = np.array([score(spectrum, lam) for lam in _GRID])
     best = int(np.argmin(sign * scores))
+    if best in (0, len(_GRID) - 1) and spectrum.energies.any():
+        message = f"The rule {rule!r} has no optimum inside its range. Use another."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     around = np.log(_GRID[[max(best - 1, 0), min(best + 1, len(_GRID) - 1)]])
     found = minimize_scalar(lambda x: sign * score(spectrum, np.exp(x)), bounds=around)
     points = list(zip(_GRID, scores, strict=True))

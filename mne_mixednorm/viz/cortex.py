@@ -108,7 +108,7 @@ def plot_estimate(
     hemispheres = read_hemispheres(src, subjects_dir)
     painted, marked = [], []
     for hemisphere in hemispheres:
-        level = _on_surface(hemisphere, values / bar.top)
+        level = _on_surface(hemisphere, values / bar.top, dots=not zoom)
         opacity = np.clip(level / 0.25, 0, 1)[:, np.newaxis] ** 2
         painted.append(
             opacity * bar.colormap(level)[:, :3] + (1 - opacity) * hemisphere.gray
@@ -156,9 +156,9 @@ def _masks(
     return [np.isin(hemisphere.source, sources) for hemisphere in hemispheres]
 
 
-def _on_surface(hemisphere: Hemisphere, values: Array) -> Array:
+def _on_surface(hemisphere: Hemisphere, values: Array, *, dots: bool) -> Array:
     level = np.where(hemisphere.source >= 0, values[hemisphere.source], 0.0)
-    if np.count_nonzero(values) <= _FEW_SOURCES:
+    if dots and np.count_nonzero(values) <= _FEW_SOURCES:
         tree = KDTree(hemisphere.points)
         for source in np.unique(hemisphere.source[level > 0]):
             centre = hemisphere.points[hemisphere.source == source].mean(axis=0)

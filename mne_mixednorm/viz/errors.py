@@ -57,7 +57,8 @@ def plot_errors(
     else:
         _spreads(ax, groups, measure, kind)
     ax.set_ylabel(measure)
-    ax.set_ylim(bottom=min(0, ax.dataLim.y0))
+    ax.update_datalim([(ax.dataLim.x0, 0)], updatex=False)  # so that zero shows
+    ax.autoscale_view()
     return ax
 
 

@@ -82,7 +82,7 @@ def draw_on_plotter(plotter: Any, panels: list[Panel], key: Key) -> None:
         while title in plotter.scalar_bars:  # PyVista merges bars of one title
             title += " "
         plotter.add_scalar_bar(
-            title, mapper=mapper, fmt="%.2g", n_labels=3, **place, **fonts
+            title, mapper=mapper, fmt="%.3g", n_labels=2, **place, **fonts
         )
     else:
         add_legend(plotter, key)

@@ -53,7 +53,7 @@ def literal(name: object) -> str:
 def current_unit(peak: float) -> tuple[float, str]:
     """Return a factor and a unit in which a current in A·m reads well."""
     for factor, prefix in ((1e6, "µ"), (1e9, "n"), (1e12, "p")):
-        if peak * factor >= 1:
+        if peak * factor >= 0.1:
             return factor, f"{prefix}A·m"
     return (1e15, "fA·m") if peak else (1e9, "nA·m")
 
