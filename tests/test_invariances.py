@@ -155,6 +155,8 @@ def test_arguments_and_global_state_are_left_alone(method, clean, capsys):
 )
 def test_ctrl_c_stops_a_solve_and_restores_the_threads(clean, name, options):
     before = threadpoolctl.threadpool_info()
+    # A process that was started in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
     timer.start()
     try:
@@ -162,6 +164,7 @@ def test_ctrl_c_stops_a_solve_and_restores_the_threads(clean, name, options):
             run(name, *clean, **options)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, handler)
     assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 
