@@ -122,12 +122,12 @@ def test_two_estimates_in_one_plotter_keep_their_scales(opengl, fine):
     import pyvista
 
     plotter = pyvista.Plotter(shape=(1, 2), off_screen=True)
-    for column, peak in enumerate((2, 100)):
+    for column, peak in enumerate((2, 50)):
         plotter.subplot(0, column)
         stc = mne.SourceEstimate(np.array([[peak * 1e-9]]), [[5], []], 0, 1)
         viz.plot_estimate(stc, fine.forward["src"], fine.subjects_dir, target=plotter)
     ranges = [bar.GetLookupTable().GetRange() for bar in plotter.scalar_bars.values()]
-    assert_allclose(ranges, [(0, 2), (0, 100)])
+    assert_allclose(ranges, [(0, 2), (0, 50)])
     plotter.close()
 
 
