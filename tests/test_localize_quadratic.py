@@ -145,10 +145,11 @@ def test_the_noise_model_predicts_the_window(corrected, rng):
 
 
 def test_l212_labels_fingers_better_than_l2(fine):
+    # In white noise, 64 electrodes leave both methods near chance.
     errors = []
     for seed in range(3):
         truth = mxn.simulation.simulate_somatotopy(
-            fine.info, fine.forward, radius=0.012, rng=seed
+            fine.info, fine.forward, radius=0.012, noise="cortical", rng=seed
         )
         inputs = truth.evokeds, fine.forward, truth.noise_cov
         solutions = [
