@@ -10,8 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 import mne_mixednorm as mxn
-from mne_mixednorm.model.mesh import distance_matrix
-from mne_mixednorm.model.source_space import source_positions
+from mne_mixednorm.model.source_space import distance_matrix, source_positions
 from mne_mixednorm.results.labels import make_label, region_sources
 from mne_mixednorm.simulation import TrueHead
 

@@ -8,7 +8,7 @@ from scenarios import fixed_forward
 
 from mne_mixednorm.methods.minimum_norm.localize import SquaredNorm
 from mne_mixednorm.methods.pipeline import Models, prepare
-from mne_mixednorm.model.priors import Priors
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window
 from mne_mixednorm.solvers import solve_l212
 

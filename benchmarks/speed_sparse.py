@@ -11,7 +11,7 @@ from skglm import MultiTaskLasso
 from sklearn.linear_model import lars_path
 
 from mne_mixednorm.methods.pipeline import Models, prepare
-from mne_mixednorm.model.priors import Priors
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window
 from mne_mixednorm.solvers import l1_path, solve_l21
 

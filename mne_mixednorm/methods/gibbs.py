@@ -11,7 +11,7 @@ from scipy import sparse
 from .._utils.docs import fill_doc
 from .._utils.log import verbose
 from .._utils.typing import Seed, Verbose
-from ..model.priors import Loose, Priors
+from ..model.gain import Loose, Priors
 from ..model.source_space import all_vertices, make_estimate
 from ..model.whitening import Rank
 from ..observation.observation import BaselineChoice, Window

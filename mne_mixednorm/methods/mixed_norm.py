@@ -8,7 +8,7 @@ from .._utils.checks import check_alpha, check_option, check_penalty
 from .._utils.docs import fill_doc
 from .._utils.log import verbose
 from .._utils.typing import Verbose
-from ..model.priors import Loose, Priors
+from ..model.gain import Loose, Priors
 from ..model.whitening import Rank
 from ..observation.observation import BaselineChoice, Window
 from ..results.solution import Solution

@@ -17,9 +17,8 @@ from .._utils.log import logger, progress_bar, warn
 from .._utils.typing import Array, Indices
 from ..model.channels import check_channel_kinds
 from ..model.correspondence import common_space, same_head
-from ..model.gain import SUBSET_COLUMNS
+from ..model.gain import SUBSET_COLUMNS, Priors, source_weights
 from ..model.model import Cache, Model, WhitenedModel, as_model, whiten_model
-from ..model.priors import Priors, source_weights
 from ..model.source_space import mri_transform
 from ..model.whitening import Rank
 from ..observation.observation import Observation, Window

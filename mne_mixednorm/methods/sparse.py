@@ -18,7 +18,7 @@ from .._utils.checks import (
 from .._utils.docs import fill_doc
 from .._utils.log import logger, progress_bar, verbose
 from .._utils.typing import Array, Indices, Verbose
-from ..model.priors import Loose, Priors
+from ..model.gain import Loose, Priors
 from ..model.whitening import Rank
 from ..observation.observation import BaselineChoice, Window
 from ..results.filter import Filter

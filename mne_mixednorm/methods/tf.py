@@ -17,7 +17,7 @@ from .._utils.docs import fill_doc
 from .._utils.log import verbose
 from .._utils.typing import Array, Verbose
 from ..calibration import TF_L1_RATIO
-from ..model.priors import Loose, Priors
+from ..model.gain import Loose, Priors
 from ..model.source_space import all_vertices, split_vertices
 from ..model.whitening import Rank
 from ..noise.model import Noise

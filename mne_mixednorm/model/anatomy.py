@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from .._utils.log import inside_mne, warn
 from .._utils.typing import Array, Mask
-from .mesh import components, triangle_edges
+from .source_space import components, triangle_edges
 
 SubjectsDir: TypeAlias = str | os.PathLike | None
 

@@ -19,13 +19,15 @@ from ..noise.estimation import StatedNoise
 from .anatomy import medial_wall
 from .channels import Channels, check_channel_kinds, match_channels, sensor_types
 from .gain import (
+    Priors,
     Sources,
     minimum_norm_depth,
     source_normals,
+    source_weights,
     subset_of_fields,
     weighted_gain,
+    without_medial_wall,
 )
-from .priors import Priors, source_weights, without_medial_wall
 from .source_space import mri_transform
 from .spatial_filters import (
     SpatialFilter,

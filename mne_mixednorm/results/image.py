@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 
 from .._utils.docs import fill_doc
 from .._utils.typing import Array
-from ..model.mesh import nearest_sources
-from ..model.source_space import source_positions
+from ..model.source_space import nearest_sources, source_positions
 from .anatomy import (
     find_t1,
     known_transform,

@@ -13,13 +13,15 @@ from .. import calibration
 from .._utils.checks import check_number, check_option, check_type
 from .._utils.names import unique_names
 from .._utils.typing import Array, Indices, Mask
-from ..model.mesh import components, edges_among, source_edges
 from ..model.model import WhitenedModel
 from ..model.source_space import (
     ESTIMATES,
     all_vertices,
     check_subject,
+    components,
+    edges_among,
     rms,
+    source_edges,
     source_indices,
     source_positions,
     split_vertices,

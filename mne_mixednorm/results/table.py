@@ -12,7 +12,7 @@ from .._utils.checks import check_type
 from .._utils.docs import fill_doc
 from .._utils.log import logger
 from .._utils.typing import Array
-from ..model.mesh import source_areas
+from ..model.source_space import source_areas
 from .anatomy import (
     mni_positions,
     mri_to_mni,

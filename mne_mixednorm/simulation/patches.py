@@ -18,8 +18,12 @@ from .._utils.checks import (
 from .._utils.docs import fill_doc
 from .._utils.typing import Array, Indices, Seed
 from ..model.anatomy import medial_wall
-from ..model.mesh import distance_matrix, source_edges
-from ..model.source_space import mri_transform, source_positions
+from ..model.source_space import (
+    distance_matrix,
+    mri_transform,
+    source_edges,
+    source_positions,
+)
 from ..results.labels import make_label, surface_positions
 from ..results.regions import check_src
 

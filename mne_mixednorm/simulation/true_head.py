@@ -16,8 +16,14 @@ from .._utils.docs import fill_doc
 from .._utils.log import inside_mne, progress_bar, verbose
 from .._utils.typing import Array, Indices, Mask, Seed, Verbose
 from ..model.anatomy import medial_wall
-from ..model.mesh import edge_matrix, edges_among, source_edges, vertex_areas
-from ..model.source_space import mri_transform, source_positions
+from ..model.source_space import (
+    edge_matrix,
+    edges_among,
+    mri_transform,
+    source_edges,
+    source_positions,
+    vertex_areas,
+)
 from ..results.labels import make_label
 from .patches import MIN_SEPARATION, check_radius
 from .recording import fresh_info, good_channels

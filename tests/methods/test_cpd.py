@@ -11,7 +11,7 @@ import mne_mixednorm as mxn
 from mne_mixednorm.methods.cpd.decomposition import degeneracy
 from mne_mixednorm.methods.cpd.n_components import count_components
 from mne_mixednorm.methods.pipeline import Models, prepare
-from mne_mixednorm.model.priors import Priors
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window
 from mne_mixednorm.observation.recording import read_spikes
 from mne_mixednorm.observation.responses import Spikes

@@ -10,7 +10,7 @@ from recordings import SOURCES, WINDOW, assert_same, normal_gain, record, with_w
 import mne_mixednorm as mxn
 from mne_mixednorm.methods.alpha_rules import sure
 from mne_mixednorm.methods.pipeline import Models, prepare
-from mne_mixednorm.model.priors import Priors
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window
 
 

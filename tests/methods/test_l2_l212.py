@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import mne_mixednorm as mxn
 from mne_mixednorm.methods.pipeline import Models, prepare
-from mne_mixednorm.model.priors import Priors
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window
 
 

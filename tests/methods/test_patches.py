@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 import mne_mixednorm as mxn
-from mne_mixednorm.model.mesh import source_cells
+from mne_mixednorm.model.source_space import source_cells
 
 PLACES = [(-0.044, -0.022, 0.054), (0.055, -0.025, 0.01)]
 

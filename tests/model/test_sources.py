@@ -10,8 +10,12 @@ from recordings import SOURCES, assert_same, finds, record, run
 from scipy import sparse
 
 import mne_mixednorm as mxn
-from mne_mixednorm.model.mesh import components, source_edges
-from mne_mixednorm.model.source_space import source_indices, source_positions
+from mne_mixednorm.model.source_space import (
+    components,
+    source_edges,
+    source_indices,
+    source_positions,
+)
 
 CENTRE = (0.0, 0.0, 0.04)
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from recordings import SOURCES, assert_same, finds, normal_gain, record, run
 
 import mne_mixednorm as mxn
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.model.model import Model, whiten_model
-from mne_mixednorm.model.priors import Priors
 
 
 @pytest.fixture(scope="module")

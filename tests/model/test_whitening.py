@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from recordings import METHODS, at_250_hz, background, bump, finds, normal_gain
 
 import mne_mixednorm as mxn
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.model.model import Model, whiten_model
-from mne_mixednorm.model.priors import Priors
 
 TIMES = np.arange(-100, 51) / 250
 WINDOW = {"tmin": 0.09, "tmax": 0.11}

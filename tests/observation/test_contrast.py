@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from recordings import SOURCES, WINDOW, assert_same, finds, normal_gain, record
 
 import mne_mixednorm as mxn
+from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.model.model import as_model, whiten_model
-from mne_mixednorm.model.priors import Priors
 from mne_mixednorm.observation.observation import Window
 from mne_mixednorm.observation.replicates import null_covariance, read_replicates
 

@@ -12,7 +12,7 @@ from recordings import SOURCES, normal_gain, record, run
 
 import mne_mixednorm as mxn
 from mne_mixednorm import region_table
-from mne_mixednorm.model.mesh import source_areas
+from mne_mixednorm.model.source_space import source_areas
 
 PEAK = ["mni_peak_x", "mni_peak_y", "mni_peak_z"]
 SHIFT = np.array([4.0, -6.0, 9.0])  # from the MRI to MNI space, in mm

@@ -8,7 +8,7 @@ from recordings import normal_gain
 from scipy import signal
 
 from mne_mixednorm.datasets.anatomy import head_model
-from mne_mixednorm.model.mesh import components
+from mne_mixednorm.model.source_space import components
 from mne_mixednorm.results.labels import region_sources
 from mne_mixednorm.simulation import make_true_head, simulate_trials
 

@@ -12,8 +12,8 @@ from ..._utils.checks import check_type
 from ..._utils.log import use_level
 from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
+from ...model.gain import Priors
 from ...model.model import Cache, Model
-from ...model.priors import Priors
 from ...model.source_space import mri_transform
 from ...observation.observation import Observation, Window
 from ...observation.recording import read_conditions

@@ -11,7 +11,7 @@ from ..._utils.checks import check_memory, check_option, check_penalty, check_po
 from ..._utils.docs import fill_doc
 from ..._utils.log import verbose
 from ..._utils.typing import Array, Verbose
-from ...model.priors import Loose, Priors
+from ...model.gain import Loose, Priors
 from ...model.whitening import Rank
 from ...observation.observation import BaselineChoice, Window
 from ...results.records import ConditionRecord, Selection

@@ -12,7 +12,7 @@ from ..._utils.checks import check_array, check_count
 from ..._utils.docs import fill_doc
 from ..._utils.log import verbose, warn
 from ..._utils.typing import Array, Indices, Verbose
-from ...model.priors import Loose, Priors
+from ...model.gain import Loose, Priors
 from ...model.source_space import all_vertices, split_vertices
 from ...model.whitening import Rank
 from ...observation.observation import BaselineChoice, Condition, Window

@@ -10,7 +10,7 @@ from ... import calibration
 from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
 from ...model.anatomy import is_template
-from ...model.mesh import SourceCells, source_cells, source_edges
+from ...model.source_space import SourceCells, source_cells, source_edges
 from ...solvers.core.linalg import fields_of
 from ...solvers.patches.dictionary import Disks
 from ...solvers.patches.response import FoundPatch

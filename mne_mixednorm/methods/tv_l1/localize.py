@@ -11,8 +11,8 @@ from ..._utils.checks import check_alpha, check_count, check_memory, check_optio
 from ..._utils.docs import fill_doc
 from ..._utils.log import verbose, warn
 from ..._utils.typing import Verbose
-from ...model.mesh import edges_among, source_edges
-from ...model.priors import Loose, Priors
+from ...model.gain import Loose, Priors
+from ...model.source_space import edges_among, source_edges
 from ...model.whitening import Rank
 from ...observation.observation import BaselineChoice, Window
 from ...results.records import Selection

@@ -15,8 +15,7 @@ from scipy.spatial import KDTree
 from ... import calibration
 from ..._utils.log import logger
 from ..._utils.typing import Array, Mask
-from ...model.mesh import components, edge_matrix
-from ...model.source_space import source_positions
+from ...model.source_space import components, edge_matrix, source_positions
 from ...noise.model import Noise
 from ...solvers.core.linalg import fields_of, row_norms, slices_of
 from ...solvers.tv.penalty import TvPenalty

@@ -8,8 +8,7 @@ from ... import calibration
 from ..._utils.log import logger, warn
 from ..._utils.threads import one_thread
 from ..._utils.typing import Array
-from ...model.mesh import components
-from ...model.source_space import source_positions
+from ...model.source_space import components, source_positions
 from ...noise.model import Noise
 from ...results.records import Selection
 from ...solvers.core.linalg import row_norms
