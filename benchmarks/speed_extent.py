@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 from common import comparison, peak_megabytes, sample, save, timed
 
-from mne_mixednorm._utils.threads import one_thread
 from mne_mixednorm.methods.pipeline import Models, prepare
 from mne_mixednorm.methods.tv_l1.localize import tv_penalty
 from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window
 from mne_mixednorm.solvers import solve_tv_l1
+from mne_mixednorm.solvers.core.linalg import one_thread
 from mne_mixednorm.solvers.tv.admm import Admm
 from mne_mixednorm.solvers.tv.solver import TvSolver
 

@@ -18,7 +18,7 @@ from ..observation.observation import BaselineChoice, Window
 from ..results.records import RegionRule, Selection
 from ..results.subclasses import GammaMapSolution
 from ..solvers.core.linalg import correlation_energy, energies, fields_of
-from ..solvers.core.monitor import check_stopping
+from ..solvers.core.outer_loop import check_stopping
 from ..solvers.core.penalties import L21, absolute_penalty
 from ..solvers.gamma_map.solver import maximize_evidence
 from .alpha_rules import NoiseLevel, choose_by_noise

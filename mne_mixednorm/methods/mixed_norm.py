@@ -12,7 +12,7 @@ from ..model.gain import Loose, Priors
 from ..model.whitening import Rank
 from ..observation.observation import BaselineChoice, Window
 from ..results.solution import Solution
-from ..solvers.core.monitor import check_stopping
+from ..solvers.core.outer_loop import check_stopping
 from ..solvers.core.penalties import L1, L2, L21, L212, check_norm
 from . import sparse
 from .minimum_norm.localize import L2_RULES, SquaredNorm, solve_l2

@@ -9,7 +9,6 @@ import mne
 import numpy as np
 
 from .._utils.log import inside_mne
-from .._utils.threads import one_thread
 from .._utils.typing import Array, Indices, Mask
 from ..model.gain import Sources
 from ..model.model import WhitenedModel
@@ -25,11 +24,12 @@ from ..solvers.core.linalg import (
     block_energy,
     columns_of,
     correlation_energy,
+    one_thread,
     side_by_side,
     slices_of,
     solve_positive,
 )
-from ..solvers.core.monitor import warn_unless_converged
+from ..solvers.core.outer_loop import warn_unless_converged
 from ..solvers.core.penalties import MixedNormPenalty
 from ..solvers.fit import Fit
 

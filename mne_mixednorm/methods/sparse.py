@@ -25,7 +25,7 @@ from ..results.filter import Filter
 from ..results.records import ConditionRecord, Dipoles, Selection
 from ..results.subclasses import SparseSolution
 from ..solvers.core.linalg import columns_of, fields_of, weighted_gram
-from ..solvers.core.monitor import Monitor, check_stopping
+from ..solvers.core.outer_loop import Monitor, check_stopping
 from ..solvers.core.penalties import L1, L21, Norm, absolute_penalty
 from ..solvers.fit import Fit
 from ..solvers.l21.solver import check_sparse_options, debias, reweight, sparse_solver

@@ -25,7 +25,7 @@ from ..observation.observation import BaselineChoice, Window
 from ..results.records import Selection
 from ..results.subclasses import TfSolution
 from ..solvers.core.linalg import fields_of, row_norms
-from ..solvers.core.monitor import Monitor, check_stopping
+from ..solvers.core.outer_loop import Monitor, check_stopping
 from ..solvers.core.penalties import L21, absolute_penalty
 from ..solvers.fit import TfFit
 from ..solvers.tf.descent import SparseGroupNorm, magnitudes

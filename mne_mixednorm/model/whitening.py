@@ -17,8 +17,8 @@ from scipy.linalg import null_space
 from .. import calibration
 from .._utils.checks import check_array, check_count, check_option, check_type
 from .._utils.log import logger
-from .._utils.threads import one_thread
 from .._utils.typing import Array, Mask
+from ..solvers.core.linalg import one_thread
 from .channels import Channels, is_placed, match_names
 
 Rank: TypeAlias = Mapping[str, int] | str | None

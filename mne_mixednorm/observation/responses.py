@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 
 from .. import calibration
 from .._utils.log import inside_mne, list_names, logger, warn
-from .._utils.threads import one_thread
 from .._utils.typing import Array, Indices, Mask
 from ..model.channels import Channels, is_placed, sensor_types
 from ..model.model import WhitenedModel
 from ..noise.estimation import Baseline, NoiseSource, NoSamples, Trials, estimate_noise
 from ..noise.model import autocorr_time, autocovariance
+from ..solvers.core.linalg import one_thread
 from .observation import Condition, Observation, WhitenedData, Window
 from .recording import Recording
 

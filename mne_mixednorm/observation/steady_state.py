@@ -11,13 +11,13 @@ from .. import calibration
 from .._utils.checks import check_array, check_positive, check_type
 from .._utils.docs import fill_doc
 from .._utils.log import inside_mne, list_names, verbose
-from .._utils.threads import one_thread
 from .._utils.typing import Array, Verbose
 from ..model.model import WhitenedModel
 from ..noise.detection import GainSubset, detect
 from ..noise.estimation import NoiseDiagnostics, Trials, estimate_noise
 from ..noise.model import ConditionNoise
 from ..noise.power_change import covariance, outlying_segments
+from ..solvers.core.linalg import one_thread
 from .observation import Condition, Observation, Overview, Rhythm, WhitenedData, Window
 from .responses import shrunk_covariance
 from .segments import (

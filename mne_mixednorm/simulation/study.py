@@ -10,8 +10,8 @@ from joblib import Parallel, delayed
 from .._utils.checks import check_type
 from .._utils.docs import fill_doc
 from .._utils.log import logger, progress_bar, verbose
-from .._utils.threads import one_thread
 from .._utils.typing import Verbose
+from ..solvers.core.linalg import one_thread
 
 Row = dict[str, Any]
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from references import dual_objective, minimum, misfit, mixed_penalty, random_system
 
 from mne_mixednorm.solvers import MixedNorm, solve_l2, solve_l212, solve_mixed_norm
-from mne_mixednorm.solvers.core.monitor import Monitor
+from mne_mixednorm.solvers.core.outer_loop import Monitor
 from mne_mixednorm.solvers.core.proximal import proximal_gradient
 
 NORMS = list(itertools.product((1, 2), repeat=3))

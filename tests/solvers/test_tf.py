@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from mne_mixednorm.solvers import lambda_max, solve_l21, solve_tf
-from mne_mixednorm.solvers.core.monitor import Monitor
+from mne_mixednorm.solvers.core.outer_loop import Monitor
 from mne_mixednorm.solvers.tf import descent
 from mne_mixednorm.solvers.tf import solver as tf_module
 from mne_mixednorm.solvers.tf.frame import Blocks, Frame

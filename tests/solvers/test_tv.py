@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from references import dual_objective, minimum, misfit, random_system
 
 from mne_mixednorm.solvers import solve_l21, solve_tv_l1
-from mne_mixednorm.solvers.core.monitor import Monitor
+from mne_mixednorm.solvers.core.outer_loop import Monitor
 from mne_mixednorm.solvers.tv.graph import Cholesky, Network, elimination_order
 from mne_mixednorm.solvers.tv.penalty import TvPenalty
 from mne_mixednorm.solvers.tv.solver import TvSolver, estimate_lam_max, grouped_lam_max

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mne_mixednorm.solvers import solve_tv_l1
-from mne_mixednorm.solvers.core.monitor import Monitor
+from mne_mixednorm.solvers.core.outer_loop import Monitor
 from mne_mixednorm.solvers.tv import working_set
 from mne_mixednorm.solvers.tv.penalty import TvPenalty
 from mne_mixednorm.solvers.tv.solver import TvSolver

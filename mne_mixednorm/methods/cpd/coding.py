@@ -11,7 +11,7 @@ from ..._utils.typing import Array
 from ...model.source_space import source_positions
 from ...noise.model import ConditionNoise, Noise
 from ...results.records import Selection
-from ...solvers.core.monitor import Monitor, warn_unless_converged
+from ...solvers.core.outer_loop import Monitor, warn_unless_converged
 from ...solvers.cpd.coding import SmoothCoder, block_descent, disk_maps, palm
 from ...solvers.cpd.factors import Factors
 from ...solvers.tv.penalty import TvPenalty

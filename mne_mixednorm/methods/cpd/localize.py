@@ -9,7 +9,6 @@ import numpy as np
 from ..._utils.checks import check_alpha, check_count, check_number, check_option
 from ..._utils.docs import fill_doc
 from ..._utils.log import verbose
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Seed, Verbose
 from ...model.gain import Loose, Priors
 from ...model.source_space import all_vertices
@@ -21,8 +20,8 @@ from ...results.records import ConditionRecord, RegionRule, Selection
 from ...results.regions import add_region_filters
 from ...results.subclasses import CpdSolution
 from ...solvers.core.inputs import check_sparsity
-from ...solvers.core.linalg import columns_of
-from ...solvers.core.monitor import check_stopping
+from ...solvers.core.linalg import columns_of, one_thread
+from ...solvers.core.outer_loop import check_stopping
 from ...solvers.cpd.alignment import shifted
 from ...solvers.cpd.factors import fit_space
 from ..diagnostics import warn_empty

@@ -15,7 +15,6 @@ from ..._utils.checks import check_count, check_number, check_type
 from ..._utils.docs import fill_doc
 from ..._utils.log import is_enabled, list_names, logger, progress_bar, verbose, warn
 from ..._utils.names import unique_names
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices, Seed, Verbose
 from ...model.anatomy import medial_wall
 from ...model.correspondence import common_space
@@ -31,6 +30,7 @@ from ...observation.observation import Window
 from ...results.anatomy import src_to_mri, subject_folder
 from ...results.group import Effect, GroupSolution
 from ...results.records import ConditionRecord, RegionRule
+from ...solvers.core.linalg import one_thread
 from ...solvers.group.centre import Grid, credible_region
 from ...solvers.group.person import Person
 from ...solvers.group.search import EffectFit, GroupSearch

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._utils.checks import check_type
 from ..._utils.log import use_level
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
 from ...model.gain import Priors
 from ...model.model import Cache, Model
@@ -19,6 +18,7 @@ from ...observation.observation import Observation, Window
 from ...observation.recording import read_conditions
 from ...observation.replicates import Replicates, null_covariance, read_replicates
 from ...observation.responses import Responses
+from ...solvers.core.linalg import one_thread
 from ...solvers.group.person import Person, PowerPerson
 from ..pipeline import whiten_for
 

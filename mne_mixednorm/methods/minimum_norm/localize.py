@@ -17,7 +17,7 @@ from ...observation.observation import BaselineChoice, Window
 from ...results.records import ConditionRecord, Selection
 from ...results.solution import Solution
 from ...solvers.core.linalg import RidgeSpectrum, block_energy, fields_of, weighted_gram
-from ...solvers.core.monitor import Monitor, check_stopping, joined_fits
+from ...solvers.core.outer_loop import Monitor, check_stopping, joined_fits
 from ...solvers.core.penalties import L212, Norm
 from ...solvers.core.proximal import proximal_gradient
 from ...solvers.fit import Fit

@@ -4,11 +4,10 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ... import calibration
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Mask
 from ...noise.detection import GainSubset, detect
 from ...noise.model import ConditionNoise
-from ...solvers.core.linalg import fields_of
+from ...solvers.core.linalg import fields_of, one_thread
 from ...solvers.l2.minimum_norm import Standardiser
 from ..problem import Run
 

@@ -7,11 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ... import calibration
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
 from ...model.anatomy import is_template
 from ...model.source_space import SourceCells, source_cells, source_edges
-from ...solvers.core.linalg import fields_of
+from ...solvers.core.linalg import fields_of, one_thread
 from ...solvers.patches.dictionary import Disks
 from ...solvers.patches.response import FoundPatch
 from ...solvers.patches.search import PatchSearch, Settings

@@ -18,7 +18,7 @@ from ...observation.observation import BaselineChoice, Window
 from ...results.records import Selection
 from ...results.solution import Solution
 from ...solvers.core.inputs import check_sparsity
-from ...solvers.core.monitor import Monitor, check_stopping
+from ...solvers.core.outer_loop import Monitor, check_stopping
 from ...solvers.tv.penalty import TvPenalty
 from ...solvers.tv.solver import TvSolver
 from ..diagnostics import any_detected, warn_diluted, warn_empty, warn_if_background

@@ -6,12 +6,11 @@ import numpy as np
 
 from ... import calibration
 from ..._utils.log import logger, warn
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array
 from ...model.source_space import components, source_positions
 from ...noise.model import Noise
 from ...results.records import Selection
-from ...solvers.core.linalg import row_norms
+from ...solvers.core.linalg import one_thread, row_norms
 from ...solvers.tv.cut_pursuit import scalar_lam_max
 from ...solvers.tv.penalty import TvPenalty
 from ...solvers.tv.solver import TvSolver, estimate_lam_max

@@ -2,15 +2,34 @@
 
 import gc
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from ..._utils.interrupts import ctrl_c_deferred
 from ..._utils.log import is_enabled, logger
 
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or handler is None:
+        yield  # only the main thread gets signals, and a foreign handler cannot be put back
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda *_: received.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if received:
+            signal.raise_signal(signal.SIGINT)
+
+
 # Interrupted while it loads or compiles, Numba stays broken until Python is restarted.
-with ctrl_c_deferred():
+with _ctrl_c_deferred():
     import numba
     from numba.core import caching, event
     from numba.extending import register_jitable
@@ -22,14 +41,14 @@ _OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil"
 _OPTIONS["no_cfunc_wrapper"] = True  # which nothing here needs, and is slow to compile
 
 
-@ctrl_c_deferred()
+@_ctrl_c_deferred()
 def compiled(function: F, **options: bool) -> F:
     """Compile on first use, and keep the result on disk where that is possible."""
     kernel = numba.njit(**_OPTIONS, **options)(function)
     if kernel is not function:  # as it is under NUMBA_DISABLE_JIT
         with suppress(RuntimeError, OSError):  # no folder is writable
             kernel._cache = _OptionalCache(function)  # what cache=True would set
-        kernel.compile = ctrl_c_deferred()(kernel.compile)
+        kernel.compile = _ctrl_c_deferred()(kernel.compile)
         _watcher.kernels.add(kernel)
     return kernel
 

@@ -5,22 +5,52 @@ matrix with shape (n_sources, n_orient, n_channels). ``lengths`` lists the numbe
 samples in each condition, and a block is one source's orientations by those samples.
 """
 
+import threading
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
+from threadpoolctl import ThreadpoolController
 
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices, Mask
 
 CHUNK_SIZE = 2**19  # entries of a product formed at a time, to bound memory
 _VECTOR_WIDTH = 16  # single-precision numbers in a vector register
 
 Matrices: TypeAlias = Array | Sequence[Array]  # one matrix, or one a forward model
+
+
+# Threads
+
+_lock = threading.Lock()
+_limiters: list = []
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS to one thread.
+
+    NumPy and SciPy each bring a pool, and the idle one spins on the cores that the
+    other needs. The limit is process-wide, so limits are undone in reverse order
+    whichever Python thread leaves first.
+    """
+    with _lock:
+        _limiters.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            _limiters.pop().restore_original_limits()
 
 
 # Layout and block norms

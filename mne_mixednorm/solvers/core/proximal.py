@@ -7,9 +7,8 @@ import numpy as np
 from ..._utils.typing import Array, Indices
 from ..fit import Fit
 from .linalg import columns_of
-from .monitor import Monitor
+from .outer_loop import Monitor, WorkingSetProblem, solve_on_working_sets
 from .penalties import MixedNormPenalty, Penalty, WithRidge, duality_gap
-from .working_set import WorkingSetProblem, solve_on_working_sets
 
 _CHECK_EVERY = 10
 

@@ -18,8 +18,7 @@ from ..core.linalg import (
     restore_time,
     side_by_side,
 )
-from ..core.monitor import Monitor
-from ..core.working_set import WorkingSetProblem, solve_on_working_sets
+from ..core.outer_loop import Monitor, WorkingSetProblem, solve_on_working_sets
 from ..fit import GammaMapFit
 from .evidence import Evidence, escape_local_maximum, kkt_violation, maximize
 

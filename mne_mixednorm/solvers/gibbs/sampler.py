@@ -10,9 +10,9 @@ from scipy import fft, sparse, special
 from ..._utils.checks import check_count, check_number, check_option, check_positive
 from ..._utils.docs import fill_doc
 from ..._utils.log import progress_bar, warn
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Seed
 from ..core.inputs import check_system
+from ..core.linalg import one_thread
 from .chains import (
     MAX_ACTIVE,
     BernoulliGaussian,

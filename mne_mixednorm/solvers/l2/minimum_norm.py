@@ -7,11 +7,10 @@ from scipy.linalg import cholesky, solve_triangular
 
 from ..._utils.checks import check_positive
 from ..._utils.docs import fill_doc
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array
 from ..core.inputs import check_system
-from ..core.linalg import CHUNK_SIZE, chunks, count_leading, solve_positive
-from ..core.monitor import Monitor, warn_unless_converged
+from ..core.linalg import CHUNK_SIZE, chunks, count_leading, one_thread, solve_positive
+from ..core.outer_loop import Monitor, warn_unless_converged
 from ..fit import Fit
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..._utils.typing import Array, Indices, Mask
 from ..core.compiled import compiled
 from ..core.linalg import correlation_energy, energies, slices_of
-from ..core.monitor import Monitor
+from ..core.outer_loop import Monitor
 from ..core.penalties import group_gap
 from ..fit import Fit, ScreenedFit
 

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
 from ..core.compiled import compiled, compiled_helper
-from ..core.monitor import Monitor
+from ..core.linalg import one_thread
+from ..core.outer_loop import Monitor
 from ..core.penalties import group_gap
 from ..fit import Fit
 

@@ -8,7 +8,7 @@ from ..._utils.checks import check_array, check_positive
 from ..._utils.docs import fill_doc
 from ..core.inputs import check_models
 from ..core.linalg import side_by_side
-from ..core.monitor import Monitor, warn_unless_converged
+from ..core.outer_loop import Monitor, warn_unless_converged
 from ..core.penalties import L1, L21, MixedNormPenalty, Norm
 from ..fit import Fit
 from .solver import check_sparse_options, sparse_solver

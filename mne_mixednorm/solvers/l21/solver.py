@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..._utils.checks import check_number, check_option
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
 from ..core.linalg import (
     Matrices,
@@ -20,19 +19,20 @@ from ..core.linalg import (
     energies,
     fields_of,
     nonnegative_minimum,
+    one_thread,
     restore_time,
     sample_slices,
     slices_of,
     sum_orientations,
 )
-from ..core.monitor import Monitor
-from ..core.penalties import L1, L21, MixedNormPenalty, Norm
-from ..core.proximal import ProximalSolver, WorkingSetFista
-from ..core.working_set import (
+from ..core.outer_loop import (
     INCOMPLETE_GAP_RATIO,
+    Monitor,
     WorkingSetProblem,
     solve_on_working_sets,
 )
+from ..core.penalties import L1, L21, MixedNormPenalty, Norm
+from ..core.proximal import ProximalSolver, WorkingSetFista
 from ..fit import Fit
 from .newton import Iterate, minimize_variances
 

@@ -16,7 +16,6 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices, Mask
 from ..core.linalg import (
     Matrices,
@@ -27,6 +26,7 @@ from ..core.linalg import (
     correlation_energy,
     count_leading,
     fields_of,
+    one_thread,
     pack_factors,
     project,
     restore_time,
@@ -35,7 +35,7 @@ from ..core.linalg import (
     truncate,
     weighted_gram,
 )
-from ..core.monitor import Monitor, joined_fits
+from ..core.outer_loop import Monitor, joined_fits
 from ..core.penalties import MixedNormPenalty
 from ..fit import Fit
 

@@ -5,7 +5,7 @@ from typing import Any
 from ..._utils.checks import check_option, check_positive
 from ..._utils.docs import fill_doc
 from ..core.inputs import check_lengths, check_penalty_weights, check_system
-from ..core.monitor import Monitor, warn_unless_converged
+from ..core.outer_loop import Monitor, warn_unless_converged
 from ..core.penalties import L212, MixedNormPenalty, check_norm
 from ..core.proximal import proximal_gradient
 from ..fit import Fit

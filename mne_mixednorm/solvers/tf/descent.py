@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._utils.typing import Array, Indices, Mask
 from ..core.linalg import nonnegative_minimum, row_norms
-from ..core.monitor import Monitor
+from ..core.outer_loop import Monitor
 from ..core.penalties import duality_gap
 from .frame import Blocks, Frame
 

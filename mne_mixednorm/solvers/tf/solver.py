@@ -6,17 +6,24 @@ import numpy as np
 
 from ..._utils.checks import check_number, check_positive
 from ..._utils.docs import fill_doc
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array, Indices
 from ...calibration import TF_L1_RATIO
 from ..core.inputs import check_lengths, check_system
-from ..core.linalg import chunks, compress_time, energies, fields_of, row_norms
-from ..core.monitor import Monitor, warn_unless_converged
-from ..core.working_set import (
+from ..core.linalg import (
+    chunks,
+    compress_time,
+    energies,
+    fields_of,
+    one_thread,
+    row_norms,
+)
+from ..core.outer_loop import (
     INCOMPLETE_GAP_RATIO,
+    Monitor,
     WorkingSetProblem,
     select_candidates,
     solve_on_working_sets,
+    warn_unless_converged,
 )
 from ..fit import TfFit
 from ..l21.solver import debiasing_factors

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._utils.checks import check_option, check_positive
 from ..._utils.docs import fill_doc
-from ..._utils.threads import one_thread
 from ..._utils.typing import Array
 from ..core.inputs import (
     check_edges,
@@ -16,7 +15,8 @@ from ..core.inputs import (
     check_sparsity,
     check_system,
 )
-from ..core.monitor import Monitor, warn_unless_converged
+from ..core.linalg import one_thread
+from ..core.outer_loop import Monitor, warn_unless_converged
 from ..core.penalties import absolute_penalty
 from ..fit import Fit, TvFit
 from .admm import ITERATIONS_A_STEP, PALM_INERTIA, Admm, correlate

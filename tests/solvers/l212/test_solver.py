@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from mne_mixednorm.solvers import solve_l212
 from mne_mixednorm.solvers.core.hessian_sweeps import _onto_simplex
-from mne_mixednorm.solvers.core.monitor import Monitor
+from mne_mixednorm.solvers.core.outer_loop import Monitor
 from mne_mixednorm.solvers.l212.solver import ShareSolver
 
 
