@@ -12,7 +12,7 @@ from references import dual_objective, minimum, misfit, random_system
 from scipy.optimize import lsq_linear
 
 from mne_mixednorm.solvers import l21_path, solve_l1, solve_l21
-from mne_mixednorm.solvers.l21 import newton, solver
+from mne_mixednorm.solvers.l21 import solver
 from mne_mixednorm.solvers.l21.solver import debias, reweight
 
 SHAPES = [(8, 3), (4, 6), (6, 1)]  # channels and samples
@@ -47,7 +47,7 @@ def objective(gains, data, coef, lam, ridge=0.0):
 @pytest.mark.parametrize("exact_columns", [0, 900])
 @pytest.mark.parametrize(("n_orient", "ridge"), [(1, 0.0), (3, 0.0), (3, 0.5)])
 def test_agrees_with_cvxpy(n_orient, ridge, exact_columns, monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_EXACT_COLUMNS", exact_columns)
+    monkeypatch.setattr(solver, "_MAX_EXACT_COLUMNS", exact_columns)
     gains, data = models(0, n_orient)
     lam = 0.2 * scores(gains, data, n_orient).max()
     fit = solve_l21(gains, data, lam, n_orient=n_orient, l2_ratio=ridge, tol=1e-9)

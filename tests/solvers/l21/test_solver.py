@@ -10,7 +10,7 @@ from sklearn.linear_model import MultiTaskElasticNet, lars_path
 
 from mne_mixednorm.solvers import l1_path, l21_path, solve_l1, solve_l21
 from mne_mixednorm.solvers.core.linalg import nonnegative_minimum
-from mne_mixednorm.solvers.l21 import newton
+from mne_mixednorm.solvers.l21 import solver as l21_solver
 from mne_mixednorm.solvers.l21.coordinate_descent import DualPoint, correlation_bounds
 
 RULES = ("static", "dynamic", "sphere", "dome")
@@ -66,7 +66,7 @@ def test_certificate_with_twin_and_silent_sources(
 def test_large_supports_reach_the_same_optimum(l2_ratio, monkeypatch):
     gain, data = random_system(3, 20, 300, 1, 12)
     lam = 0.1 * group_scores(gain, data).max()
-    monkeypatch.setattr(newton, "_MAX_EXACT_COLUMNS", 0)
+    monkeypatch.setattr(l21_solver, "_MAX_EXACT_COLUMNS", 0)
     fit = solve_l21(gain, data, lam, l2_ratio=l2_ratio, tol=1e-11)
     strength = (lam + l2_ratio) / 20
     peer = MultiTaskElasticNet(
