@@ -6,7 +6,7 @@ import numpy as np
 from common import comparison, peak_megabytes, sample, save, timed
 from scenarios import fixed_forward
 
-from mne_mixednorm.methods.minimum_norm.localize import SquaredNorm
+from mne_mixednorm.methods.minimum_norm import SquaredNorm
 from mne_mixednorm.methods.pipeline import Models, prepare
 from mne_mixednorm.model.gain import Priors
 from mne_mixednorm.observation.observation import Window

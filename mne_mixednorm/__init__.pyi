@@ -5,8 +5,8 @@ from . import viz as viz
 from .methods.cpd.localize import localize_cpd as localize_cpd
 from .methods.gamma_map import localize_gamma_map as localize_gamma_map
 from .methods.gibbs import localize_gibbs as localize_gibbs
-from .methods.minimum_norm.localize import localize_l2 as localize_l2
-from .methods.minimum_norm.localize import localize_l212 as localize_l212
+from .methods.minimum_norm import localize_l2 as localize_l2
+from .methods.minimum_norm import localize_l212 as localize_l212
 from .methods.mixed_norm import localize_mixed_norm as localize_mixed_norm
 from .methods.patches.localize import localize_patches as localize_patches
 from .methods.sparse import localize_l1 as localize_l1

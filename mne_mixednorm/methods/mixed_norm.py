@@ -15,7 +15,7 @@ from ..results.solution import Solution
 from ..solvers.core.outer_loop import check_stopping
 from ..solvers.core.penalties import L1, L2, L21, L212, check_norm
 from . import sparse
-from .minimum_norm.localize import L2_RULES, SquaredNorm, solve_l2
+from .minimum_norm import L2_RULES, SquaredNorm, solve_l2
 from .pipeline import Covariances, Data, Forwards, Models, localize
 from .problem import Problem
 

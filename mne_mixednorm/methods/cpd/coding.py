@@ -16,7 +16,7 @@ from ...solvers.cpd.coding import SmoothCoder, block_descent, disk_maps, palm
 from ...solvers.cpd.factors import Factors
 from ...solvers.tv.penalty import TvPenalty
 from ...solvers.tv.solver import TvSolver
-from ..minimum_norm.rules import ridge_rule
+from ..minimum_norm import ridge_rule
 from ..patches.model import PatchModel
 from ..problem import Run, value_of
 from ..tv_l1.rules import choose_alpha

@@ -1,35 +1,54 @@
-"""The public calls of l2 and l212, and their way from a fit to scores and filters."""
+"""The dense methods: l2, and l212, a minimum norm whose conditions compete."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
+from scipy.linalg import eigh
+from scipy.optimize import brentq, minimize_scalar
 
-from ..._utils.checks import check_memory, check_option, check_penalty, check_positive
-from ..._utils.docs import fill_doc
-from ..._utils.log import verbose
-from ..._utils.typing import Array, Verbose
-from ...model.gain import Loose, Priors
-from ...model.whitening import Rank
-from ...observation.observation import BaselineChoice, Window
-from ...results.records import ConditionRecord, Selection
-from ...results.solution import Solution
-from ...solvers.core.linalg import RidgeSpectrum, block_energy, fields_of, weighted_gram
-from ...solvers.core.outer_loop import Monitor, check_stopping, joined_fits
-from ...solvers.core.penalties import L212, Norm
-from ...solvers.core.proximal import proximal_gradient
-from ...solvers.fit import Fit
-from ...solvers.l2.minimum_norm import Standardiser, minimum_norm
-from ...solvers.l212.solver import CompetitionSolver
-from ..diagnostics import warn_if_background
-from ..pipeline import Covariances, Data, Forwards, Models, localize
-from ..problem import Blocks, Problem, convex_solution, value_of
-from .regions import peak_regions
-from .rules import adaptive_discrepancy, ridge_rule
+from .. import calibration
+from .._utils.checks import check_memory, check_option, check_penalty, check_positive
+from .._utils.docs import fill_doc
+from .._utils.log import verbose, warn
+from .._utils.typing import Array, Mask, Verbose
+from ..model.gain import Loose, Priors
+from ..model.whitening import Rank
+from ..noise.detection import GainSubset, detect
+from ..noise.model import ConditionNoise
+from ..observation.observation import BaselineChoice, Window
+from ..results.records import ConditionRecord, Selection
+from ..results.solution import Solution
+from ..solvers.core.linalg import (
+    RidgeSpectrum,
+    block_energy,
+    fields_of,
+    one_thread,
+    weighted_gram,
+)
+from ..solvers.core.outer_loop import Monitor, check_stopping, joined_fits
+from ..solvers.core.penalties import L212, Norm
+from ..solvers.core.proximal import proximal_gradient
+from ..solvers.fit import Fit
+from ..solvers.l2.minimum_norm import Standardiser, minimum_norm
+from ..solvers.l212.solver import CompetitionSolver
+from .alpha_rules import RESIDUAL_RATIO
+from .diagnostics import warn_if_background
+from .pipeline import Covariances, Data, Forwards, Models, localize
+from .problem import Blocks, Problem, Run, convex_solution, value_of
 
 L2_RULES = ("discrepancy", "gcv", "lcurve")
+
+# The gain is normalised so that the eigenvalues of GGᵀ average one.
+_LOWEST = 1e-8
+_HIGHEST = 1e4
+_GRID = np.geomspace(_LOWEST, _HIGHEST, 241)
+
+_MAX_REGIONS = 5
+_MAX_COURSES = 16  # time courses in which further regions are sought
 
 
 @fill_doc
@@ -359,3 +378,181 @@ def _records(problem: Problem, result: _DenseFit) -> list[ConditionRecord]:
                 filter=linear_filter,
             )
     return records
+
+
+# --- Rules for lambda2 ---
+
+
+def ridge_rule(rule: str, spectrum: RidgeSpectrum, noise_energy: float) -> Selection:
+    """Choose the penalty of a ridge problem by discrepancy, GCV or the L-curve."""
+    if rule == "discrepancy":
+        chosen = _matching_residual(spectrum, noise_energy)
+        _warn_if_all_noise(chosen, spectrum)
+        points = [(lam, spectrum.residual(lam) / noise_energy) for lam in _GRID]
+        return Selection._of(rule, "lambda2", points, RESIDUAL_RATIO, chosen, 1.0)
+    score, criterion, sign = {
+        "gcv": (_cross_validation, "Generalised cross-validation error", 1),
+        "lcurve": (_curvature, "Curvature of the L-curve", -1),
+    }[rule]
+    scores = np.array([score(spectrum, lam) for lam in _GRID])
+    best = int(np.argmin(sign * scores))
+    if best in (0, len(_GRID) - 1) and spectrum.energies.any():
+        message = f"The rule {rule!r} has no optimum inside its range. Use another."
+        warn(message)
+    around = np.log(_GRID[[max(best - 1, 0), min(best + 1, len(_GRID) - 1)]])
+    found = minimize_scalar(lambda x: sign * score(spectrum, np.exp(x)), bounds=around)
+    points = list(zip(_GRID, scores, strict=True))
+    return Selection._of(rule, "lambda2", points, criterion, np.exp(found.x))
+
+
+def adaptive_discrepancy(
+    spectrum_after: Callable[[float, float], RidgeSpectrum],
+    spectrum: RidgeSpectrum,
+    noise_energy: float,
+) -> Selection:
+    """Match the residual to the noise, for a ridge problem that learns its variances.
+
+    With the variances held, the residual is known for every penalty. So choosing the
+    penalty alternates with improving the variances, ``spectrum_after(lam, accuracy)``,
+    and the choice costs little more than one solve.
+    """
+    points = []
+    for accuracy in (3e-2, 3e-3, 3e-4, *[1e-4] * 12):
+        lam = _matching_residual(spectrum, noise_energy)
+        spectrum = spectrum_after(lam, accuracy)
+        points.append((lam, spectrum.residual(lam) / noise_energy))
+        bound = lam == _HIGHEST or np.isclose(
+            lam, _lowest_plausible(spectrum, noise_energy), 0.01, 0
+        )
+        settled = abs(points[-1][1] - 1) < 2e-3 or bound
+        if settled and accuracy < 1e-3:
+            break
+    chosen = _matching_residual(spectrum, noise_energy)
+    _warn_if_all_noise(chosen, spectrum)
+    return Selection._of("discrepancy", "lambda2", points, RESIDUAL_RATIO, chosen, 1.0)
+
+
+def _matching_residual(spectrum: RidgeSpectrum, target: float) -> float:
+    if spectrum.residual(_HIGHEST) <= target:
+        return _HIGHEST
+    lowest = _lowest_plausible(spectrum, target)
+    if spectrum.residual(lowest) >= target:
+        return lowest
+    bounds = np.log([lowest, _HIGHEST])
+    return np.exp(brentq(lambda x: spectrum.residual(np.exp(x)) / target - 1, *bounds))
+
+
+def _lowest_plausible(spectrum: RidgeSpectrum, noise_energy: float) -> float:
+    """Return the least penalty that keeps the currents in proportion to the data.
+
+    Under the prior, λ is the noise power over the signal power. Far below that, large
+    currents that nearly cancel fit what the forward cannot explain, such as activity
+    outside a label. Directions in which the gain is below its own error count as noise.
+    """
+    unit = spectrum.eigenvalues.mean()
+    energies = spectrum.energies
+    beyond = energies[spectrum.eigenvalues < calibration.MODEL_ERROR**2 * unit].sum()
+    unexplained = max(noise_energy, beyond) / (energies.sum() or 1)
+    return float(
+        max(unit * min(unexplained, 1) / calibration.MAX_SOURCE_POWER_RATIO, _LOWEST)
+    )
+
+
+def _warn_if_all_noise(lam: float, spectrum: RidgeSpectrum) -> None:
+    if lam == _HIGHEST and spectrum.energies.any():
+        warn(
+            "The data are no stronger than the noise, so the estimate is near zero. The "
+            "window (tmin, tmax) may miss the response. To get a map all the same, pass a "
+            "number for lambda2."
+        )
+
+
+def _cross_validation(spectrum: RidgeSpectrum, lam: float) -> float:
+    return (
+        spectrum.counts.sum() * spectrum.residual(lam) / spectrum.residual_dof(lam) ** 2
+    )
+
+
+def _curvature(spectrum: RidgeSpectrum, lam: float) -> float:
+    """Return the signed curvature of (log ‖R‖, log ‖X‖), in closed form."""
+    size = spectrum.size(lam)
+    residual = spectrum.residual(lam)
+    if not size:
+        return 0.0
+    terms = spectrum.eigenvalues / (spectrum.eigenvalues + lam) ** 3
+    decay = 2 * lam * (spectrum.energies @ terms) / size  # −d log size / d log λ
+    ratio = lam * size / residual
+    return 2 * ratio * (1 / decay - 1 - ratio) / (1 + ratio**2) ** 1.5
+
+
+# --- The regions of a standardised map ---
+
+
+def peak_regions(
+    run: Run,
+    standardiser: Standardiser,
+    data: Array,
+    noise: ConditionNoise,
+    score: Array,
+) -> Mask:
+    """Cut the map near its peak, then the map of what that peak leaves, and so on.
+
+    A map's lesser peaks are often side lobes, and a true second response may be no peak at
+    all. So a further region counts if its field stands out from the noise once the fields
+    around the earlier ones are projected out.
+    """
+    fields = fields_of(run.gain, run.n_orient)
+    positions = run.sources.positions
+    white = run.noise.whiten(data)
+    region = (score >= calibration.FIRST_REGION_LEVEL * score.max()) & (score > 0)
+    peak = score.argmax()
+    # Only the strongest time courses can hold a further response.
+    leading = data @ _leading_courses(white)
+    explained = np.empty((len(data), 0))
+    first_energy = 0.0
+    for _ in range(_MAX_REGIONS - 1):
+        distances = np.linalg.norm(positions - positions[peak], axis=1)
+        core = distances < calibration.REGION_CORE_RADIUS
+        explained = np.hstack([explained, _main_fields(fields[core])])
+        if explained.shape[1] > len(data) / 2:
+            break
+        span = np.linalg.qr(run.noise.whiten(explained))[0]
+        first_energy = first_energy or float(np.sum((span.T @ white) ** 2))
+
+        residual_map = standardiser.strength(leading, explained)
+        peak = residual_map.argmax()
+        field = run.noise.whiten(fields[peak].T)
+        candidate = GainSubset((field - span @ (span.T @ field)).T[np.newaxis])
+        energy = np.sum((candidate.bases[0] @ white) ** 2)
+        if energy <= calibration.MIN_REGION_ENERGY * first_energy:
+            break
+        if (
+            not detect(white, noise, candidate)
+            .corrected(calibration.N_REGION_TESTS)
+            .found
+        ):
+            break
+        distances = np.linalg.norm(positions - positions[peak], axis=1)
+        high = residual_map >= calibration.LATER_REGION_LEVEL * residual_map[peak]
+        region |= high & (distances < calibration.REGION_MAX_RADIUS)
+    return region
+
+
+@one_thread()
+def _leading_courses(data: Array) -> Array:
+    """Return as columns the strongest time courses."""
+    count = min(*data.shape, _MAX_COURSES)
+    if data.shape[1] > 2 * len(data):
+        return np.linalg.svd(data, full_matrices=False)[2][:count].T
+    last = data.shape[1] - 1
+    return eigh(data.T @ data, subset_by_index=(last + 1 - count, last))[1]
+
+
+@one_thread()
+def _main_fields(fields: Array) -> Array:
+    """Return as columns the few patterns that span the fields of some close sources."""
+    rows = fields.reshape(-1, fields.shape[2])
+    _, singular, patterns = np.linalg.svd(
+        rows[:: len(rows) // 150 + 1], full_matrices=False
+    )
+    return patterns[:6][singular[:6] > 0.1 * singular[0]].T
