@@ -23,6 +23,7 @@ ESTIMATE_CLASSES = {
 ESTIMATES = tuple({cls for pair in ESTIMATE_CLASSES.values() for cls in pair})
 AnyLabel: TypeAlias = mne.Label | mne.BiHemiLabel
 LABELS = (mne.Label, mne.BiHemiLabel)
+MAX_CURRENT = 1e-3  # A·m: thousands of times what a brain gives, so in another unit
 
 _MAX_DISCRETE_EDGE = 0.035  # metres: dipoles further apart are no grid
 _GRID_REACH = 2.3  # spacings: paths along such edges are within 6 % of straight lines
@@ -41,6 +42,11 @@ def rms(stc: Any) -> Array:
     """Return each source's root mean square over time."""
     rows = stc.data.reshape(len(stc.data), int(np.prod(stc.data.shape[1:])))
     return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=float) / stc.data.shape[-1])
+
+
+def holds_currents(stc: Any) -> bool:
+    """Whether an estimate can be in A·m, unlike a map of scores or of a statistic."""
+    return not hasattr(stc, "quantity") and rms(stc).max(initial=0) < MAX_CURRENT
 
 
 def all_vertices(src: mne.SourceSpaces) -> list[Indices]:

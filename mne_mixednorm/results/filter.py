@@ -7,7 +7,6 @@ from typing import Any
 import mne
 import numpy as np
 
-from .. import calibration
 from .._utils.checks import check_memory, check_type
 from .._utils.log import inside_mne, progress_bar, warn
 from .._utils.typing import Array, Indices, Mask
@@ -53,67 +52,6 @@ class RegionFilter:
     channels: list[str]
     compensation_grade: int
     weights: Array  # (n_regions, n_channels), in the order of region_table
-
-
-def unit_net_current(currents: Array, axes: Array, normals: Array | None) -> Array:
-    """Return a region's main pattern of currents, scaled to a net current of 1 A·m.
-
-    ``currents`` has shape (n_sources, n_orient, n_columns), ``axes`` (n_sources, n_orient,
-    3), and the result (n_sources, n_orient). The net current points along ``normals``,
-    (n_sources, 3), or without them the way in which it is largest.
-    """
-    rows = currents.reshape(-1, currents.shape[2])
-    course = np.linalg.svd(rows, full_matrices=False)[2][0]
-    pattern = currents @ course
-    net = np.tensordot(pattern, axes, 2)
-    sizes = np.linalg.norm(pattern, axis=1)
-    sign = (
-        course[np.abs(course).argmax()] if normals is None else net @ (sizes @ normals)
-    )
-    # The currents on the two banks of a sulcus can cancel.
-    return pattern / np.copysign(
-        max(np.linalg.norm(net), 1e-3 * sizes.sum()) or 1, sign
-    )
-
-
-def corrected_fields(
-    fields: Array, courses: Array, residual: Array, noise_energy: float
-) -> Array:
-    """Add to each whitened field the error of the forward that the residual shows.
-
-    It is a ridge regression of the residual, (rank, n_times), on the regions' courses,
-    (n_regions, n_times). ``fields`` has shape (n_regions, rank).
-    """
-    norms = np.linalg.norm(fields, axis=1, keepdims=True)
-    scaled = norms * courses
-    ridge = noise_energy / calibration.REGION_FIELD_ERROR**2
-    errors = np.linalg.solve(
-        scaled @ scaled.T + ridge * np.eye(len(scaled)), scaled @ residual.T
-    )
-    # What lies along the fields is the shrinkage of the estimate, and no error of theirs.
-    errors -= errors @ np.linalg.pinv(fields) @ fields
-    return fields + norms * errors
-
-
-def null_constrained_weights(fields: Array, conditions: Indices) -> Array:
-    """Return for each whitened field a filter that passes it and rejects the others.
-
-    Both have shape (n_regions, rank), and ``conditions`` (n_regions,). Among such filters
-    these pass the least noise. They do not adapt to the data as a beamformer does, which
-    cancels the signal where a field is slightly wrong.
-    """
-    norms = np.linalg.norm(fields, axis=1, keepdims=True)
-    unit = fields / np.where(norms > 0, norms, 1)
-    # The ridge bounds the noise where two regions have nearly the same field.
-    gram = unit @ unit.T + calibration.REGION_FILTER_RIDGE * np.eye(len(unit))
-    weights = np.empty_like(unit)
-    for k, condition in enumerate(conditions):
-        # A similar field in another condition is the same source, and is not rejected.
-        distinct = np.abs(gram[k]) < calibration.SAME_SOURCE_COSINE
-        used = np.flatnonzero(distinct | (conditions == condition))
-        weights[k] = np.linalg.solve(gram[np.ix_(used, used)], used == k) @ unit[used]
-    gains = np.sum(weights * fields, axis=1, keepdims=True)
-    return weights / np.where(gains > 0, gains, 1)
 
 
 def apply_filter(

@@ -1,4 +1,4 @@
-"""Each condition's region, as a mask of the sources of any kind of source space."""
+"""Each condition's regions, on any kind of source space, and the filters of their currents."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -27,16 +27,9 @@ from ..model.source_space import (
     split_vertices,
 )
 from ..observation.observation import Rhythm
-from .filter import (
-    RegionFilter,
-    corrected_fields,
-    null_constrained_weights,
-    unit_net_current,
-)
+from .filter import RegionFilter
 from .records import ConditionRecord, ListedRegion
 from .solution import Solution
-
-MAX_CURRENT = 1e-3  # A·m: thousands of times what a brain gives, so in another unit
 
 
 class Region(NamedTuple):
@@ -141,90 +134,6 @@ def _measure(
                 )
             )
     return regions
-
-
-class SolvedCurrents(NamedTuple):
-    """One condition's currents along their axes, which its estimate may not keep."""
-
-    model: WhitenedModel
-    whitener: Array  # (rank, n_channels), for the noise that was measured
-    compensation_grade: int
-    active: Indices  # (n_active,), among the model's sources
-    currents: Array  # (n_active, n_orient, n_columns), in A·m
-    rhythm: Rhythm | None = None
-    residual: Array | None = None  # (n_channels, n_columns), in the sensors' units
-    noise_energy: float = 0.0  # in the whitened residual, along one smooth time course
-
-
-def add_region_filters(solution: Solution, solved: list[SolvedCurrents]) -> None:
-    """Give each record of a new solution its filter for ``extract_time_courses``."""
-    model = solved[0].model
-    src = model.sources.src
-    edges = None
-    if src is model.forward["src"]:  # and not a space that several people share
-        edges = model.head_cache.get("edges", lambda: source_edges(src))
-    regions = separate_regions(solution, src, edges=edges)
-    records = list(solution._records)
-    for shared in {id(item.model): item for item in solved}.values():
-        members = [r for r in regions if solved[r.condition].model is shared.model]
-        indices = [k for k, item in enumerate(solved) if item.model is shared.model]
-        white = np.vstack(
-            [
-                _whitened_fields([r for r in members if r.condition == k], solved[k])
-                for k in indices
-            ]
-        )
-        conditions = np.array([region.condition for region in members], dtype=np.intp)
-        weights = null_constrained_weights(white, conditions) @ shared.whitener
-        for index in indices:
-            region_filter = RegionFilter(
-                shared.model.channels.names,
-                shared.compensation_grade,
-                weights[conditions == index],
-            )
-            records[index] = replace(records[index], region_filter=region_filter)
-    for index, item in enumerate(solved):
-        if item.rhythm and item.rhythm.powers is not None:
-            sources = item.model.sources.indices[item.active]
-            changes = [
-                item.rhythm.change_db(item.currents[np.isin(sources, region.sources)])
-                for region in regions
-                if region.condition == index
-            ]
-            columns = {"change_db": np.array(changes)}
-            records[index] = replace(records[index], region_columns=columns)
-    solution._records = records
-
-
-def _whitened_fields(regions: list[Region], solved: SolvedCurrents) -> Array:
-    """Return the field of a net current of 1 A·m in each region, shape (n_regions, rank)."""
-    sources = solved.model.sources
-    n_cortical = sum(len(s["vertno"]) for s in sources.src if s["type"] == "surf")
-    fields = np.zeros((len(regions), len(solved.whitener)))
-    courses = np.zeros((len(regions), solved.currents.shape[2]))
-    for k, region in enumerate(regions):
-        inside = np.isin(sources.indices[solved.active], region.sources)
-        rows = solved.active[inside]
-        currents = solved.currents[inside]
-        if not currents.any():
-            continue
-        normals = sources.normals[rows] if region.sources[0] < n_cortical else None
-        pattern = unit_net_current(currents, sources.axes[rows], normals)
-        course = np.tensordot(pattern, currents, 2) / np.sum(pattern**2)
-        sign = 1.0
-        if region.net is not None and len(region.net) == len(course) > 1:
-            sign = np.copysign(
-                1, course @ region.net
-            )  # that of the patch's time course
-        field = sources.lead_field.field(
-            sources.in_forward[rows], pattern[..., np.newaxis]
-        )
-        fields[k] = sign * solved.whitener @ field[:, 0]
-        courses[k] = sign * course
-    if solved.residual is None or not (regions and solved.noise_energy):
-        return fields
-    residual = solved.whitener @ solved.residual
-    return corrected_fields(fields, courses, residual, solved.noise_energy)
 
 
 def _sizes(currents: Array) -> Array:
@@ -453,11 +362,6 @@ def source_strengths(name: str, stc: Any, src: mne.SourceSpaces) -> Array:
     return strengths
 
 
-def holds_currents(stc: Any) -> bool:
-    """Whether an estimate can be in A·m, unlike a map of scores or of a statistic."""
-    return not hasattr(stc, "quantity") and rms(stc).max(initial=0) < MAX_CURRENT
-
-
 def source_scores(solution: Solution, src: mne.SourceSpaces) -> list[Array]:
     """Return each condition's :attr:`Solution.scores`, shape (n_sources,)."""
     scores = []
@@ -477,3 +381,151 @@ def on_sources(solution: Solution, values: Array, src: mne.SourceSpaces) -> Arra
     indices = source_indices("solution", solution._all_vertices, src)
     moved[indices[indices >= 0]] = values[indices >= 0]
     return moved
+
+
+# --- A filter for each region's net current ---
+
+
+class SolvedCurrents(NamedTuple):
+    """One condition's currents along their axes, which its estimate may not keep."""
+
+    model: WhitenedModel
+    whitener: Array  # (rank, n_channels), for the noise that was measured
+    compensation_grade: int
+    active: Indices  # (n_active,), among the model's sources
+    currents: Array  # (n_active, n_orient, n_columns), in A·m
+    rhythm: Rhythm | None = None
+    residual: Array | None = None  # (n_channels, n_columns), in the sensors' units
+    noise_energy: float = 0.0  # in the whitened residual, along one smooth time course
+
+
+def add_region_filters(solution: Solution, solved: list[SolvedCurrents]) -> None:
+    """Give each record of a new solution its filter for ``extract_time_courses``."""
+    model = solved[0].model
+    src = model.sources.src
+    edges = None
+    if src is model.forward["src"]:  # and not a space that several people share
+        edges = model.head_cache.get("edges", lambda: source_edges(src))
+    regions = separate_regions(solution, src, edges=edges)
+    records = list(solution._records)
+    for shared in {id(item.model): item for item in solved}.values():
+        members = [r for r in regions if solved[r.condition].model is shared.model]
+        indices = [k for k, item in enumerate(solved) if item.model is shared.model]
+        white = np.vstack(
+            [
+                _whitened_fields([r for r in members if r.condition == k], solved[k])
+                for k in indices
+            ]
+        )
+        conditions = np.array([region.condition for region in members], dtype=np.intp)
+        weights = null_constrained_weights(white, conditions) @ shared.whitener
+        for index in indices:
+            region_filter = RegionFilter(
+                shared.model.channels.names,
+                shared.compensation_grade,
+                weights[conditions == index],
+            )
+            records[index] = replace(records[index], region_filter=region_filter)
+    for index, item in enumerate(solved):
+        if item.rhythm and item.rhythm.powers is not None:
+            sources = item.model.sources.indices[item.active]
+            changes = [
+                item.rhythm.change_db(item.currents[np.isin(sources, region.sources)])
+                for region in regions
+                if region.condition == index
+            ]
+            columns = {"change_db": np.array(changes)}
+            records[index] = replace(records[index], region_columns=columns)
+    solution._records = records
+
+
+def _whitened_fields(regions: list[Region], solved: SolvedCurrents) -> Array:
+    """Return the field of a net current of 1 A·m in each region, shape (n_regions, rank)."""
+    sources = solved.model.sources
+    n_cortical = sum(len(s["vertno"]) for s in sources.src if s["type"] == "surf")
+    fields = np.zeros((len(regions), len(solved.whitener)))
+    courses = np.zeros((len(regions), solved.currents.shape[2]))
+    for k, region in enumerate(regions):
+        inside = np.isin(sources.indices[solved.active], region.sources)
+        rows = solved.active[inside]
+        currents = solved.currents[inside]
+        if not currents.any():
+            continue
+        normals = sources.normals[rows] if region.sources[0] < n_cortical else None
+        pattern = unit_net_current(currents, sources.axes[rows], normals)
+        course = np.tensordot(pattern, currents, 2) / np.sum(pattern**2)
+        sign = 1.0
+        if region.net is not None and len(region.net) == len(course) > 1:
+            sign = np.copysign(
+                1, course @ region.net
+            )  # that of the patch's time course
+        field = sources.lead_field.field(
+            sources.in_forward[rows], pattern[..., np.newaxis]
+        )
+        fields[k] = sign * solved.whitener @ field[:, 0]
+        courses[k] = sign * course
+    if solved.residual is None or not (regions and solved.noise_energy):
+        return fields
+    residual = solved.whitener @ solved.residual
+    return corrected_fields(fields, courses, residual, solved.noise_energy)
+
+
+def unit_net_current(currents: Array, axes: Array, normals: Array | None) -> Array:
+    """Return a region's main pattern of currents, scaled to a net current of 1 A·m.
+
+    ``currents`` has shape (n_sources, n_orient, n_columns), ``axes`` (n_sources, n_orient,
+    3), and the result (n_sources, n_orient). The net current points along ``normals``,
+    (n_sources, 3), or without them the way in which it is largest.
+    """
+    rows = currents.reshape(-1, currents.shape[2])
+    course = np.linalg.svd(rows, full_matrices=False)[2][0]
+    pattern = currents @ course
+    net = np.tensordot(pattern, axes, 2)
+    sizes = np.linalg.norm(pattern, axis=1)
+    sign = (
+        course[np.abs(course).argmax()] if normals is None else net @ (sizes @ normals)
+    )
+    # The currents on the two banks of a sulcus can cancel.
+    return pattern / np.copysign(
+        max(np.linalg.norm(net), 1e-3 * sizes.sum()) or 1, sign
+    )
+
+
+def corrected_fields(
+    fields: Array, courses: Array, residual: Array, noise_energy: float
+) -> Array:
+    """Add to each whitened field the error of the forward that the residual shows.
+
+    It is a ridge regression of the residual, (rank, n_times), on the regions' courses,
+    (n_regions, n_times). ``fields`` has shape (n_regions, rank).
+    """
+    norms = np.linalg.norm(fields, axis=1, keepdims=True)
+    scaled = norms * courses
+    ridge = noise_energy / calibration.REGION_FIELD_ERROR**2
+    errors = np.linalg.solve(
+        scaled @ scaled.T + ridge * np.eye(len(scaled)), scaled @ residual.T
+    )
+    # What lies along the fields is the shrinkage of the estimate, and no error of theirs.
+    errors -= errors @ np.linalg.pinv(fields) @ fields
+    return fields + norms * errors
+
+
+def null_constrained_weights(fields: Array, conditions: Indices) -> Array:
+    """Return for each whitened field a filter that passes it and rejects the others.
+
+    Both have shape (n_regions, rank), and ``conditions`` (n_regions,). Among such filters
+    these pass the least noise. They do not adapt to the data as a beamformer does, which
+    cancels the signal where a field is slightly wrong.
+    """
+    norms = np.linalg.norm(fields, axis=1, keepdims=True)
+    unit = fields / np.where(norms > 0, norms, 1)
+    # The ridge bounds the noise where two regions have nearly the same field.
+    gram = unit @ unit.T + calibration.REGION_FILTER_RIDGE * np.eye(len(unit))
+    weights = np.empty_like(unit)
+    for k, condition in enumerate(conditions):
+        # A similar field in another condition is the same source, and is not rejected.
+        distinct = np.abs(gram[k]) < calibration.SAME_SOURCE_COSINE
+        used = np.flatnonzero(distinct | (conditions == condition))
+        weights[k] = np.linalg.solve(gram[np.ix_(used, used)], used == k) @ unit[used]
+    gains = np.sum(weights * fields, axis=1, keepdims=True)
+    return weights / np.where(gains > 0, gains, 1)

@@ -12,7 +12,7 @@ from .._utils.checks import check_type
 from .._utils.docs import fill_doc
 from .._utils.log import logger
 from .._utils.typing import Array
-from ..model.source_space import source_areas
+from ..model.source_space import holds_currents, source_areas
 from .anatomy import (
     mni_positions,
     mri_to_mni,
@@ -22,7 +22,7 @@ from .anatomy import (
     volume_names,
     voxel_edges,
 )
-from .regions import Region, as_solution, check_src, holds_currents, separate_regions
+from .regions import Region, as_solution, check_src, separate_regions
 from .solution import Solution
 
 _PLACES = [f"mni_{place}_{axis}" for place in ("peak", "centre") for axis in "xyz"]

@@ -11,17 +11,12 @@ from matplotlib.figure import Figure
 from .._utils.checks import check_type
 from .._utils.docs import fill_doc
 from .._utils.typing import Array
+from ..model.source_space import holds_currents
 from ..results.anatomy import subject_folder
 from ..results.group import GroupSolution
 from ..results.labels import make_label, region_names
 from ..results.records import Selection
-from ..results.regions import (
-    Region,
-    check_src,
-    holds_currents,
-    separate_regions,
-    source_scores,
-)
+from ..results.regions import Region, check_src, separate_regions, source_scores
 from ..results.solution import Solution
 from ..results.subclasses import CpdSolution, GibbsSolution, TfSolution
 from ..results.table import RegionTable, tabulate

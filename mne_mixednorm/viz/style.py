@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .._utils.typing import Array
-from ..results.regions import MAX_CURRENT
+from ..model.source_space import MAX_CURRENT
 
 # Okabe and Ito's colour-blind-safe set less its yellow, which vanishes on white, then
 # colours from Tol's muted set.

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from recordings import SOURCES, at_250_hz, background, bump, normal_gain, record, run
 
 import mne_mixednorm as mxn
-from mne_mixednorm.results.filter import corrected_fields, null_constrained_weights
+from mne_mixednorm.results.regions import corrected_fields, null_constrained_weights
 
 
 @pytest.fixture(scope="module")
