@@ -24,7 +24,8 @@ from ..noise.power_change import (
     find_changes,
 )
 from .multitaper import compare, segment_length
-from .observation import Condition, Observation, Overview, Rhythm, WhitenedData, Window
+from .observation import Condition, Observation, Rhythm, WhitenedData, Window
+from .overview import Overview
 from .responses import shrunk_covariance
 from .segments import (
     Recorded,

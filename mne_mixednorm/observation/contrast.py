@@ -12,7 +12,8 @@ from .._utils.checks import check_number, check_type
 from .._utils.docs import fill_doc
 from .._utils.log import inside_mne, list_names
 from .._utils.typing import Indices
-from .observation import Observation, Overview
+from .observation import Observation
+from .overview import Overview
 from .recording import Evokeds, Recording, average_trials, load_epochs, read_conditions
 from .responses import Responses
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -11,6 +11,7 @@ from .._utils.typing import Array, Indices
 from ..model.model import WhitenedModel
 from ..noise.estimation import NoiseDiagnostics
 from ..noise.model import Noise
+from .overview import Overview
 
 BaselineChoice: TypeAlias = tuple[float | None, float | None] | str | None
 
@@ -56,17 +57,6 @@ class Rhythm(NamedTuple):
         assert self.powers is not None
         window, reference = np.einsum("sak,pkl,sal->p", currents, self.powers, currents)
         return float(10 * np.log10(window / reference)) if reference else np.nan
-
-
-class Overview(NamedTuple):
-    """What :meth:`Observation.plot` shows of one event type or condition."""
-
-    title: str
-    info: mne.Info
-    curves: dict[str, tuple[Array, Array]]  # by label: x, and the power as channels × x
-    marked: tuple[float, float]  # the range of x that is localised
-    patterns: dict[str, Array]  # by label: a value for each channel
-    kind: Literal["density", "amplitude", "time course"]
 
 
 @dataclass(frozen=True)

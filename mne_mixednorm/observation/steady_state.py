@@ -18,7 +18,8 @@ from ..noise.estimation import NoiseDiagnostics, Trials, estimate_noise
 from ..noise.model import ConditionNoise
 from ..noise.power_change import covariance, outlying_segments
 from ..solvers.core.linalg import one_thread
-from .observation import Condition, Observation, Overview, Rhythm, WhitenedData, Window
+from .observation import Condition, Observation, Rhythm, WhitenedData, Window
+from .overview import Overview
 from .responses import shrunk_covariance
 from .segments import (
     Stretch,

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from .._utils.typing import Array
-from ..observation.observation import Overview
+from ..observation.overview import Overview
 from .components import draw_topography
 from .style import SENSOR_UNITS, colors, literal, short_names
 
