@@ -38,6 +38,13 @@ class Channels:
         return np.equal(self.types, "eeg")
 
 
+class SpatialFilter(NamedTuple):
+    """What the channels in use record of the forward's gain: ``matrix @ gain[rows]``."""
+
+    rows: Indices
+    matrix: Array | None = None  # channels in use × rows; None for the identity
+
+
 def match_channels(
     infos: Mapping[str, mne.Info], forward: mne.Forward, noise_cov: mne.Covariance
 ) -> Channels:

@@ -11,7 +11,7 @@ import numpy as np
 from .._utils.checks import check_array, check_number, check_option
 from .._utils.log import inside_mne, logger, warn
 from .._utils.typing import Array, Indices, Mask
-from .channels import Channels
+from .channels import Channels, SpatialFilter
 from .source_space import (
     ESTIMATES,
     amplitudes,
@@ -20,7 +20,6 @@ from .source_space import (
     source_indices,
     source_positions,
 )
-from .spatial_filters import SpatialFilter
 
 Loose: TypeAlias = float | str | Mapping[str, float]
 

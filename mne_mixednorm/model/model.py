@@ -17,7 +17,13 @@ from .._utils.typing import Array
 from ..noise.detection import GainSubset
 from ..noise.estimation import StatedNoise
 from .anatomy import medial_wall
-from .channels import Channels, check_channel_kinds, match_channels, sensor_types
+from .channels import (
+    Channels,
+    SpatialFilter,
+    check_channel_kinds,
+    match_channels,
+    sensor_types,
+)
 from .gain import (
     Priors,
     Sources,
@@ -30,7 +36,6 @@ from .gain import (
 )
 from .source_space import mri_transform
 from .spatial_filters import (
-    SpatialFilter,
     maxwell_on_forward,
     maxwell_settings,
     mixing_on_forward,
@@ -279,13 +284,15 @@ def whiten_model(
     inputs = {id(item): item for item in (*infos.values(), noise_cov)}.values()
     vectors = projection_vectors((p for x in inputs for p in x["projs"]), channels)
     cov = covariance_matrix(noise_cov, channels)
-    maxwell = maxwell_settings(infos.values())
+    processed = [info for info in infos.values() if info.get("proc_history")]
+    maxwell = maxwell_settings(processed) if processed else ()
 
     def make_sensors() -> Sensors:
-        sss = cache.get(
-            "maxwell", lambda: maxwell_on_forward(maxwell, forward), maxwell
-        )
-        spatial_filter = on_channels([sss, model._mixing], channels)
+        spatial_filter = SpatialFilter(channels.forward_rows)
+        if maxwell or model._mixing is not None:
+            make_sss = partial(maxwell_on_forward, maxwell, forward)
+            sss = cache.get("maxwell", make_sss, maxwell)
+            spatial_filter = on_channels(sss, model._mixing, channels)
         fields = subset_of_fields(forward, spatial_filter)
         n_components = min((settings.rank for settings in maxwell), default=None)
         rows = fields.reshape(-1, len(cov))

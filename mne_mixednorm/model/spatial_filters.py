@@ -5,6 +5,7 @@ directions that they keep, which no whitener can undo.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import mne
@@ -14,17 +15,10 @@ from mne.io.constants import FIFF
 from .._utils.checks import check_array
 from .._utils.log import inside_mne, list_names, logger
 from .._utils.typing import Array, Indices
-from .channels import Channels, match_names, sensor_types
+from .channels import Channels, SpatialFilter, match_names, sensor_types
 
 _MAG_SCALE = 100.0  # the weight of magnetometers against gradiometers in maxwell_filter
 _EXTRAPOLATION_ORDER = 14  # of the multipoles that predict missing sensors
-
-
-class SpatialFilter(NamedTuple):
-    """The recorded fields are ``matrix @ gain[rows]``, for the forward's gain."""
-
-    rows: Indices
-    matrix: Array | None = None  # channels in use × rows; None for the identity
 
 
 class MaxwellSettings(NamedTuple):
@@ -145,15 +139,17 @@ def maxwell_on_forward(
     return whole
 
 
-def on_channels(matrices: Iterable[Array | None], channels: Channels) -> SpatialFilter:
-    """Chain squares on the forward's channels, and keep the channels in use."""
-    product = None
-    for matrix in matrices:
-        if matrix is not None:
-            product = matrix if product is None else matrix @ product
-    if product is None:
+def on_channels(
+    maxwell: Array | None, mixing: Array | None, channels: Channels
+) -> SpatialFilter:
+    """Apply the Maxwell filter and then the mixing, and keep the channels in use.
+
+    Each is a square on the forward's channels, or None.
+    """
+    matrices = [matrix for matrix in (mixing, maxwell) if matrix is not None]
+    if not matrices:
         return SpatialFilter(channels.forward_rows)
-    product = product[channels.forward_rows]
+    product = reduce(np.matmul, matrices)[channels.forward_rows]
     others = np.setdiff1d(np.flatnonzero(product.any(axis=0)), channels.forward_rows)
     rows = np.r_[channels.forward_rows, others]
     return SpatialFilter(rows, product[:, rows])

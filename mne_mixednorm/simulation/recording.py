@@ -9,10 +9,9 @@ import numpy as np
 from .._utils.checks import check_option, check_positive, check_type
 from .._utils.log import inside_mne
 from .._utils.typing import Array, Indices
-from ..model.channels import match_names
+from ..model.channels import SpatialFilter, match_names
 from ..model.gain import LeadField, Priors, source_normals
 from ..model.source_space import all_vertices, make_estimate, split_vertices
-from ..model.spatial_filters import SpatialFilter
 from ..results.labels import region_sources
 from ..results.regions import check_src
 
