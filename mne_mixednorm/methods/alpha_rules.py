@@ -11,8 +11,7 @@ from scipy.special import gammaincc
 from .. import calibration
 from .._utils.log import progress_bar, warn
 from .._utils.typing import Array
-from ..noise.detection import SIGNIFICANCE
-from ..noise.model import Noise
+from ..noise.model import SIGNIFICANCE, Noise
 from ..results.records import Selection
 from ..solvers.core import model_error
 from ..solvers.core.linalg import fields_of

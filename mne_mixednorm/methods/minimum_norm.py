@@ -17,8 +17,7 @@ from .._utils.log import verbose, warn
 from .._utils.typing import Array, Mask, Verbose
 from ..model.gain import Loose, Priors
 from ..model.whitening import Rank
-from ..noise.detection import GainSubset, detect
-from ..noise.model import ConditionNoise
+from ..noise.model import ConditionNoise, GainSubset, detect
 from ..observation.observation import BaselineChoice, Window
 from ..results.records import ConditionRecord, Selection
 from ..results.solution import Solution

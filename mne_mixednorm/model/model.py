@@ -14,8 +14,8 @@ from .._utils.checks import check_type
 from .._utils.docs import fill_doc
 from .._utils.log import inside_mne
 from .._utils.typing import Array
-from ..noise.detection import GainSubset
 from ..noise.estimation import StatedNoise
+from ..noise.model import GainSubset
 from .anatomy import medial_wall
 from .channels import (
     Channels,

@@ -12,9 +12,8 @@ from .._utils.docs import fill_doc
 from .._utils.log import inside_mne, list_names, logger, verbose, warn
 from .._utils.typing import Array, Indices, Verbose
 from ..model.model import WhitenedModel
-from ..noise.detection import Detection
 from ..noise.estimation import NoiseDiagnostics
-from ..noise.model import ConditionNoise, Noise
+from ..noise.model import ConditionNoise, Detection, Noise
 from ..noise.power_change import (
     MAX_PATTERNS,
     Change,

@@ -1,4 +1,9 @@
-"""Evoked responses and spikes: columns are time samples; trials or a baseline show the noise."""
+"""Evoked responses and spikes, whose columns are samples in time.
+
+This module cuts and whitens each condition's window, and chooses its noise source: contrasts
+between its trials, else its baseline, else noise_cov alone. ``noise/estimation.py`` turns those
+into the noise level. An average is multiplied by √nave, so that it is as noisy as one trial.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -18,9 +23,11 @@ from ..solvers.core.linalg import one_thread
 from .observation import Condition, Observation, WhitenedData, Window
 from .recording import Recording
 
-_MAX_NOISE_SAMPLES = 4000  # more would only cost time
+_MAX_NOISE_SAMPLES = 4000  # in a noise source; more would only cost time
+_MIN_CONTRASTS = 8  # however long the window, if there are trials enough
 _MAX_COV_SAMPLES = 200  # of one trial; neighbours in a longer epoch add little
-# Of the noise's power. A baseline's mean has at most that power, however slow the noise.
+# A baseline's mean is an offset if it has this many times the noise's power. Noise alone gives
+# it at most that power, however slow the noise is.
 _MAX_OFFSET = 4.0
 _MAX_RANK_SAMPLES = 60  # enough to tell noise from a few sources
 _ARTEFACT_POWER = 100.0  # times the median power of the trials' differences
@@ -78,12 +85,15 @@ class Responses(Observation):
     def _noise_inputs(
         self, blocks: list[Array], model: WhitenedModel, window: Window
     ) -> tuple[list[Array], list[NoiseSource]]:
-        """Return the whitened windows whose noise is measured, and a source for each."""
+        """Return the windows whose noise is measured, and a noise source for each.
+
+        ``blocks`` holds each condition's whitened window, rank × samples.
+        """
         return blocks, [_noise_source(r, model, window) for r in self._recordings]
 
 
 class Spikes(Responses):
-    """Repeats of one event. They differ by more than noise, so only baselines show it."""
+    """Repeats of one event. They differ by more than noise, so their baselines measure it."""
 
     def _lengths(self, window: Window) -> list[int]:
         lengths = super()._lengths(window)
@@ -132,7 +142,7 @@ class Spikes(Responses):
 def _noise_source(
     recording: Recording, model: WhitenedModel, window: Window
 ) -> NoiseSource:
-    """Take the trials if ``baseline`` allows it, else the baseline, else noise_cov."""
+    """Take the trials unless the caller chose a baseline, else the baseline, else noise_cov."""
     if recording.has_trials and isinstance(window.baseline, str):
         trials = _trial_contrasts(recording, model, window)
         if _holds_noise(trials.samples):
@@ -144,30 +154,34 @@ def _noise_source(
 def _trial_contrasts(
     recording: Recording, model: WhitenedModel, window: Window
 ) -> Trials:
-    """Mix all the trials into a few orthonormal contrasts, each as noisy as one trial."""
+    """Return whitened random contrasts between the trials, in and around the window."""
     assert recording.trials is not None
     assert recording.members is not None
     rows = model.channels.condition_rows[recording.name]
     span = recording.window_samples(window)
     n_trials = len(recording.members)
     power = _trial_power(recording, rows)
-    clean = _like_the_window(recording, rows, span, power)
     _check_artefact(recording, span, power)
-    first = 1 + np.flatnonzero(~clean[: span.start]).max(initial=-1)
-    last = span.stop + np.flatnonzero(np.r_[~clean[span.stop :], True])[0]
-    # With few trials, samples around the window help; later ones first.
+
+    # Few trials give few samples, so the window is extended within the unbroken stretch of
+    # clean samples around it: first to later times, then to earlier ones.
+    clean = _clean_given_power(recording, rows, span, power)
+    clean_start = 1 + np.flatnonzero(~clean[: span.start]).max(initial=-1)
+    clean_stop = span.stop + np.flatnonzero(np.r_[~clean[span.stop :], True])[0]
     size = max(span.stop - span.start, _MAX_NOISE_SAMPLES // 2 // n_trials)
-    size = min(size, last - first)
-    start = min(span.start, last - size)
+    size = min(size, clean_stop - clean_start)
+    start = min(span.start, clean_stop - size)
     used = slice(start, start + size)
-    n_contrasts = min(n_trials - 1, max(_MAX_NOISE_SAMPLES // size, 8))
+
+    # Weights that sum to zero cancel the response. Orthonormal ones give independent
+    # contrasts, each with the noise of one trial.
+    n_contrasts = min(n_trials - 1, max(_MAX_NOISE_SAMPLES // size, _MIN_CONTRASTS))
     weights = np.random.default_rng(0).standard_normal((n_trials, n_contrasts))
     weights = np.linalg.qr(weights - weights.mean(axis=0))[0]
     trials = recording.trials[recording.members, :, used][:, rows]
     contrasts = np.tensordot(weights, recording.finite(trials, rows, used), (0, 0))
-    return Trials(
-        model.whitener @ contrasts, slice(span.start - start, span.stop - start)
-    )
+    window_in_used = slice(span.start - start, span.stop - start)
+    return Trials(model.whitener @ contrasts, window_in_used)
 
 
 def _baseline(
@@ -179,18 +193,19 @@ def _baseline(
     no_samples = NoSamples(cutoff, trusted=window.baseline is None)
     if window.baseline is None:
         return no_samples
-    whole = np.nan_to_num(first.data[model.channels.condition_rows[first.name]])
-    whole = model.whitener @ whole[:, :: whole.shape[1] // _MAX_RANK_SAMPLES + 1]
-    if whole.any() and not _holds_noise(whole[np.newaxis]):
+    epoch = np.nan_to_num(first.data[model.channels.condition_rows[first.name]])
+    epoch = model.whitener @ epoch[:, :: epoch.shape[1] // _MAX_RANK_SAMPLES + 1]
+    if epoch.any() and not _holds_noise(epoch[np.newaxis]):
         return replace(no_samples, noiseless=True)
+
     spans = [span for r in repeats if (span := r.baseline_samples(window))]
     if len(spans) < len(repeats):
         return no_samples
+    # All repeats give the end of their baseline, at the length of the shortest.
     size = min(span.stop - span.start for span in spans)
+    n_used = _MAX_NOISE_SAMPLES // size + 1
     samples = []
-    for repeat, span in zip(
-        repeats[: _MAX_NOISE_SAMPLES // size + 1], spans, strict=False
-    ):
+    for repeat, span in zip(repeats[:n_used], spans, strict=False):
         rows = model.channels.condition_rows[repeat.name]
         span = slice(span.stop - size, span.stop)
         values = repeat.finite(repeat.data[rows, span], rows, span)
@@ -207,23 +222,30 @@ def _baseline(
 
 
 def _holds_noise(samples: Array) -> bool:
-    """Whether repeats × channels × samples are more than a simulation without noise.
+    """Whether repeats × channels × samples hold noise, judged by their rank.
 
-    Those have the rank of their few sources, while noise spans most dimensions.
+    A simulation without noise has the rank of its few sources. Noise spans over a third of
+    the dimensions.
     """
     if np.median(np.abs(samples).max(axis=(0, 1))) <= 1e-10:
         return False
     columns = np.hstack(list(samples))
     columns = columns[:, :: columns.shape[1] // _MAX_RANK_SAMPLES + 1]
     singular = np.linalg.svd(columns, compute_uv=False)
-    return len(singular) < 9 or singular[len(singular) // 3] > 1e-6 * singular[0]
+    if len(singular) < 9:  # too few to tell
+        return True
+    return singular[len(singular) // 3] > 1e-6 * singular[0]
 
 
 def _trial_power(recording: Recording, rows: Indices) -> Array:
-    """Return the variance over trials at each sample, on a typical channel, over its median."""
+    """Return the variance over trials at each time, (n_times,), where one is typical.
+
+    Each channel's is divided by its median over time, and the channels are then averaged.
+    Times with NaN get infinity.
+    """
     assert recording.trials is not None
     assert recording.members is not None
-    rows = rows[:: len(rows) // 32 + 1]
+    rows = rows[:: len(rows) // 32 + 1]  # so many channels show any artefact
     with np.errstate(invalid="ignore"):
         variances = recording.trials[np.ix_(recording.members, rows)].var(axis=0)
     finite = np.isfinite(recording.data[rows]).all(axis=0)
@@ -237,14 +259,15 @@ def _trial_power(recording: Recording, rows: Indices) -> Array:
 
 
 def clean_samples(recording: Recording, rows: Indices, window: Window) -> Mask:
-    """Mark the window, and the other samples with noise like its: no pulse, no padding."""
+    """Mark the window, and the other times without an artefact or NaN, (n_times,)."""
     span = recording.window_samples(window)
-    return _like_the_window(recording, rows, span, _trial_power(recording, rows))
+    return _clean_given_power(recording, rows, span, _trial_power(recording, rows))
 
 
-def _like_the_window(
+def _clean_given_power(
     recording: Recording, rows: Indices, span: slice, power: Array
 ) -> Mask:
+    """Return ``clean_samples`` for the window ``span``, given the ``_trial_power``."""
     clean = power <= calibration.EVENT_POWER_RATIO * np.median(power[span])
     clean &= np.isfinite(recording.data[rows]).all(axis=0)
     clean[span] = True
@@ -294,6 +317,7 @@ def _covariance_of_trials(
             deviation = trials[member][kept] - mean
             scatter += deviation @ deviation.T
         dof = (len(recording.members) - 1) * mean.shape[1]
+        # The last trial, with its channels at equal norms, gives the autocorrelation.
         deviation /= np.linalg.norm(deviation, axis=1, keepdims=True) + 1e-300
         n_samples += dof
         n_independent += dof / autocorr_time(autocovariance(deviation, mean.shape[1]))
@@ -319,7 +343,7 @@ def shrunk_covariance(
     std[std == 0] = 1
     values, vectors = np.linalg.eigh(cov / np.outer(std, std))
     spanned = values > 1e-9 * values[-1]
-    if spanned.sum() >= n_samples / 2:  # then samples are lacking, not dimensions
+    if spanned.sum() >= n_samples / 2:  # the rank may be low for lack of samples alone
         spanned[:] = True
     values = values[spanned]
     vectors = std[:, np.newaxis] * vectors[:, spanned]
@@ -345,7 +369,7 @@ def _check_flat_channels(recordings: list[Recording], channels: Channels) -> Non
 
 
 def _flat_channels(recording: Recording, channels: Channels) -> list[str]:
-    """Return their names, but for one that looks like the reference."""
+    """Return the names of the flat channels, except one that looks like the EEG reference."""
     rows: Indices = channels.condition_rows[recording.name]
     data = np.nan_to_num(recording.data[rows, :: len(recording.times) // 500 + 1])
     flat = np.ptp(data, axis=1) == 0
@@ -354,7 +378,7 @@ def _flat_channels(recording: Recording, channels: Channels) -> list[str]:
     eeg = channels.is_eeg
     if flat[eeg].sum() == 1:
         places = np.array([recording.info["chs"][row]["loc"][:3] for row in rows[eeg]])
-        # In data that say they were re-referenced, it is more likely to be the reference.
+        # One flat electrode is more likely the reference if the data were re-referenced.
         limit = 8.0 if recording.info["custom_ref_applied"] else 1.5
         if _difference_from_neighbours(data[eeg], places)[flat[eeg]] < limit:
             flat &= ~eeg
@@ -362,9 +386,10 @@ def _flat_channels(recording: Recording, channels: Channels) -> list[str]:
 
 
 def _difference_from_neighbours(data: Array, places: Array) -> Array:
-    """Return how unlike its neighbours each electrode is, where a typical one has 1.
+    """Return the variance of each electrode less its neighbours, over the median of those.
 
-    The reference is flat and so are, nearly, its neighbours. A dead electrode's are not.
+    ``data`` is electrodes × samples and ``places`` electrodes × 3. The reference is flat and its
+    neighbours nearly so, which gives a low value. A dead electrode gives a high one.
     """
     if len(data) < 8 or not is_placed(places).all():
         return np.ones(len(data))
@@ -375,6 +400,7 @@ def _difference_from_neighbours(data: Array, places: Array) -> Array:
 
 def _check_artefact(recording: Recording, span: slice, power: Array) -> None:
     """Warn of samples in the window at which the trials differ far more than elsewhere."""
+    # The median is about one, and near zero only in trials without noise.
     loud = power[span] > _ARTEFACT_POWER * max(np.median(power), 0.1)
     if loud.any() and np.median(power) > 0.1:
         start, stop = recording.times[span][loud][[0, -1]]

@@ -13,9 +13,8 @@ from .._utils.docs import fill_doc
 from .._utils.log import inside_mne, list_names, verbose
 from .._utils.typing import Array, Verbose
 from ..model.model import WhitenedModel
-from ..noise.detection import GainSubset, detect
 from ..noise.estimation import NoiseDiagnostics, Trials, estimate_noise
-from ..noise.model import ConditionNoise
+from ..noise.model import ConditionNoise, GainSubset, detect
 from ..noise.power_change import covariance, outlying_segments
 from ..solvers.core.linalg import one_thread
 from .observation import Condition, Observation, Rhythm, WhitenedData, Window

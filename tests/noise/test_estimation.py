@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
-from mne_mixednorm.noise.detection import GainSubset, detect, response_subspace
 from mne_mixednorm.noise.estimation import (
     Baseline,
     NoSamples,
@@ -15,7 +14,13 @@ from mne_mixednorm.noise.estimation import (
     Trials,
     estimate_noise,
 )
-from mne_mixednorm.noise.model import ConditionNoise, autocovariance
+from mne_mixednorm.noise.model import (
+    ConditionNoise,
+    GainSubset,
+    autocovariance,
+    detect,
+    response_subspace,
+)
 
 N = 120
 STATED = StatedNoise(1.0, 0.0, np.ones(N, dtype=bool))
