@@ -22,12 +22,16 @@ from .problem import Problem, Run
 Fields = Callable[[float], Array]  # from alpha to GX
 
 RESIDUAL_RATIO = "Residual energy over noise energy"
-_LOWEST = 0.1
-_N_SUBSET, _N_DIMS = 1000, 64  # sources and directions in which model error is fitted
-_N_COMPONENTS, _N_FOCI = 4, 8  # of a response, beside which it is fitted
-_NEGLIGIBLE_SHARE = 0.02  # of diffuse activity, at which no further focus is tried
+_LOWEST = 0.1  # the smallest alpha that a rule chooses
+_POWERS = np.arange(1, 4)[:, np.newaxis]  # the orders of the first three cumulants
+
+# Limits on the fit of model error.
+_N_SUBSET = 1000  # sources
+_N_DIMS = 64  # directions in sensor space
+_N_COMPONENTS = 4  # temporal components of a response
+_N_FOCI = 8  # a focus is a dipole with weaker activity around it
 _FOCUS_RADIUS = 0.02  # metres
-_POWERS = np.arange(1, 4)[:, np.newaxis]
+_NEGLIGIBLE_SHARE = 0.02  # of diffuse activity, below which no further focus is tried
 
 
 # --- The smallest penalty at which noise alone would rarely give any source ---
@@ -60,22 +64,25 @@ class NoiseLevel:
             spatial = _power_sums(noise.equivalent_gain(gain), n_orient)
             spatial *= (100 / lam_max) ** (2 * _POWERS)
             for condition in noise.conditions:
-                if norm[0] == 2:  # the whole window is one block
+                if not self._per_sample:  # the whole window is one block
                     temporal = condition.eigenvalues
                     counts.append(1)
                 else:
                     temporal = np.array([condition.variance])
                     counts.append(condition.n_samples)
                 power_sums.append(spatial * np.sum(temporal**_POWERS, 1, keepdims=True))
+        # Whether the norm joins the conditions, so that a source enters in all or in none.
         self.pooled = norm[1] == 2 and len(counts) > 1
         if self.pooled:  # one block of each condition, in every combination
             counts = [math.prod(counts)]
             power_sums = [np.sum(power_sums, axis=0)]
-        self.tails = list(zip(map(float, counts), map(_tail, power_sums), strict=True))
+        self._counts = [float(count) for count in counts]
+        self._tails = [_tail(sums) for sums in power_sums]
 
     def false_sources(self, alpha: float) -> float:
-        """Return a bound on their expected number."""
-        return sum(count * tail(alpha**2) for count, tail in self.tails)
+        """Return a bound on the expected number of sources that noise gives at this alpha."""
+        blocks = zip(self._counts, self._tails, strict=True)
+        return sum(count * tail(alpha**2) for count, tail in blocks)
 
     @property
     def jointly_detected(self) -> bool:
@@ -85,6 +92,7 @@ class NoiseLevel:
 
     def selection(self) -> Selection:
         """Choose alpha a little above the level that few sources exceed in pure noise."""
+        # A small source space has few tests in all, and at most a fortieth may be false.
         n_false = min(calibration.MAX_FALSE_SOURCES, self.false_sources(0) / 40)
         level = self._alpha_with(n_false)
         chosen = 100 * (level / 100) ** calibration.ALPHA_EXPONENT
@@ -95,14 +103,13 @@ class NoiseLevel:
         return Selection._of("noise", "alpha", points, criterion, chosen, n_false)
 
     def model_error_alpha(self, problem: Problem) -> float:
-        """Return the alpha that model error and diffuse activity pass at one source."""
+        """Return the least alpha at which model error gives less than one false source."""
         by_condition = []
         for run, fields in zip(problem.runs, self._subsets, strict=True):
             for roots, courses in _model_errors(run):
-                if self._per_sample:
-                    roots = (
-                        roots * np.abs(courses).max(axis=0)[:, np.newaxis, np.newaxis]
-                    )
+                if self._per_sample:  # each component counts at its largest sample
+                    peaks = np.abs(courses).max(axis=0)
+                    roots = roots * peaks[:, np.newaxis, np.newaxis]
                 rows = fields.reshape(-1, fields.shape[2])
                 sums = [_power_sums((rows @ root).T, fields.shape[1]) for root in roots]
                 by_condition.append(np.sum(sums, axis=0))
@@ -140,14 +147,15 @@ def choose_by_noise(problem: Problem, level: NoiseLevel) -> Selection:
 
 
 def _subset(values: Array) -> Array:
+    """Keep at most ``_N_SUBSET`` evenly spaced sources, along the first axis."""
     return values[:: len(values) // _N_SUBSET + 1]
 
 
 def _model_errors(run: Run) -> Iterator[tuple[Array, Array]]:
-    """Yield what a few foci leave of each condition's strong components.
+    """Yield the model error and diffuse activity in each condition with a strong response.
 
-    That is a square root of the covariance of model error and diffuse activity,
-    (n_components, rank, n_dims), and the time courses, (n_samples, n_components).
+    Each item is a square root of their covariance in each temporal component,
+    (n_components, rank, n_dims), and their time courses, (n_samples, n_components).
     """
     fields = _subset(fields_of(run.gain, run.n_orient))
     basis = spatial_basis(fields, run.noise.whiten(np.eye(len(run.gain))))[:, :_N_DIMS]
@@ -155,34 +163,38 @@ def _model_errors(run: Run) -> Iterator[tuple[Array, Array]]:
     sensors = run.model.sensors
     unwhitened = sensors.fields.reshape(-1, sensors.fields.shape[2])
     whitener = basis.T @ run.model.whitener
+    reduced = unwhitened @ whitener.T
     errors = model_error.ModelError.of(
-        whitener, unwhitened, unwhitened @ whitener.T, run.model.channels.is_eeg
+        whitener, unwhitened, reduced, run.model.channels.is_eeg
     )
     # From the reduced directions back to the whitened channels.
-    back = (
-        run.model.whitener @ np.linalg.lstsq(unwhitened @ whitener.T, unwhitened)[0].T
-    )
+    to_channels = run.model.whitener @ np.linalg.lstsq(reduced, unwhitened)[0].T
     positions = _subset(run.sources.positions)
     for condition, noise in zip(run.conditions, run.noise.conditions, strict=True):
         std = np.sqrt(noise.eigenvalues[0])  # of the noise in its loudest component
         data = basis.T @ run.data[:, condition.columns]
         white, courses = model_error.strong_components(data / std, _N_COMPONENTS)
         if courses.size:
-            covariances = _beside_foci(courses.T @ white.T, errors, fields, positions)
+            covariances = _unexplained_cov(
+                courses.T @ white.T, errors, fields, positions
+            )
             values, vectors = np.linalg.eigh(covariances)
             roots = vectors * np.sqrt(np.maximum(values, 0))[:, np.newaxis]
-            yield back @ roots * np.linalg.norm(data) / np.linalg.norm(white), courses
+            roots = to_channels @ roots * np.linalg.norm(data) / np.linalg.norm(white)
+            yield roots, courses
 
 
-def _beside_foci(
+def _unexplained_cov(
     data: Array, errors: model_error.ModelError, fields: Array, positions: Array
 ) -> Array:
-    """Return the covariance of model error and diffuse activity in each row of data.
+    """Return the covariance of model error and diffuse activity, one n_dims × n_dims a row.
 
-    Foci are added greedily, each a dipole with stray currents around it, and the number
-    with most evidence is kept. ``fields`` is (n_sources, n_orient, n_dims).
+    The response itself is fitted by foci. They are added greedily, and the number with most
+    evidence is kept. ``data`` is (n_components, n_dims), ``fields`` (n_sources, n_orient,
+    n_dims) and ``positions`` (n_sources, 3).
     """
-    noise_cov, sensor_covs = np.eye(data.shape[1]), errors.sensor_cov(data)
+    noise_cov = np.eye(data.shape[1])
+    sensor_covs = errors.sensor_cov(data)
     shapes = [errors.diffuse_cov]
     foci: list[Array] = []
     fits = [model_error.fit_variances(data, noise_cov, sensor_covs, shapes)]
@@ -192,9 +204,11 @@ def _beside_foci(
         for k, focus in enumerate(foci[:-1]):  # backfitting
             others = fit.covariances - np.multiply.outer(fit.variances[:, 2 + k], focus)
             foci[k] = _best_focus(data, np.linalg.inv(others), fields, positions)
-        inputs = data, noise_cov, sensor_covs, shapes + foci, fit.variances
-        fits.append(model_error.fit_variances(*inputs))
-        if fits[-1].diffuse_share < _NEGLIGIBLE_SHARE:
+        fit = model_error.fit_variances(
+            data, noise_cov, sensor_covs, shapes + foci, start=fit.variances
+        )
+        fits.append(fit)
+        if fit.diffuse_share < _NEGLIGIBLE_SHARE:
             break
     cost = calibration.MIN_PATCH_EVIDENCE * np.arange(len(fits) - 1)
     best = 1 + np.argmax([fit.log_likelihood for fit in fits[1:]] - cost)
@@ -206,7 +220,10 @@ def _beside_foci(
 def _best_focus(
     data: Array, precisions: Array, fields: Array, positions: Array
 ) -> Array:
-    """Return the field covariance of the dipole that stands out most, and its surround."""
+    """Return the covariance, n_dims × n_dims, of the focus at the best-fitting dipole.
+
+    ``precisions`` is (n_components, n_dims, n_dims), for all else that is in the data.
+    """
     weighted = np.vecdot(precisions, data[:, np.newaxis])
     rows = fields.reshape(-1, data.shape[1])
     grams = (rows @ precisions.mean(axis=0)).reshape(fields.shape) @ fields.mT
@@ -221,7 +238,7 @@ def _best_focus(
 
 
 def _power_sums(gain: Array, n_orient: int) -> Array:
-    """Return the traces of the first three powers of each G_iᵀG_i."""
+    """Return the traces of the first three powers of each G_iᵀG_i, 3 × sources."""
     fields = fields_of(gain, n_orient)
     grams = fields @ fields.mT
     squares = grams @ grams
@@ -229,8 +246,13 @@ def _power_sums(gain: Array, n_orient: int) -> Array:
 
 
 def _tail(power_sums: Array) -> Callable[[float], float]:
-    """Return the expected number of the sums of χ² that exceed a level."""
-    first, second, third = power_sums[:, power_sums[0] > 1e-6 * power_sums[0].max()]
+    """Return the function from a level to the expected number of sources that exceed it.
+
+    A source's statistic is a weighted sum of χ² variables. ``power_sums``, 3 × sources, holds
+    the sums of its weights, of their squares and of their cubes.
+    """
+    visible = power_sums[0] > 1e-6 * power_sums[0].max()
+    first, second, third = power_sums[:, visible]
     scale = 2 * third / second
     shape = 2 * second / scale**2
     shift = first - shape * scale
@@ -298,7 +320,7 @@ def sure(
     The estimator's divergence comes from one finite difference (Deledalle et al., 2014),
     along ``noise_draw``, a draw of the noise, so that correlation in time is accounted for.
     """
-    step = 2 / len(data) ** 0.3
+    step = 2 / len(data) ** 0.3  # as those authors recommend
     perturbed = fields_for(data + step * noise_draw)
     risks = {}
     for alpha in descending(0.85, 1.0):
@@ -306,7 +328,7 @@ def sure(
         divergence = np.vdot(noise_draw, perturbed(alpha) - field) / step
         risks[alpha] = (np.sum((data - field) ** 2) + 2 * divergence) / noise_energy - 1
         chosen = min(risks, key=risks.__getitem__)
-        if chosen in list(risks)[:-3]:
+        if chosen in list(risks)[:-3]:  # the last three did not improve on it
             break
     return Selection._of(
         "sure", "alpha", risks.items(), "Risk over noise energy", chosen

@@ -30,19 +30,18 @@ def report_noise(run: Run) -> None:
             f"Noise of {condition.name[:40]!r}, from {item.noise_source}: "
             f"{item.mismatch:.3g} times the power that noise_cov predicts"
         )
-    poorest = max(run.diagnostics, key=lambda item: item.dim_to_sample_ratio)
-    condition, worst = max(
-        named, key=lambda pair: abs(np.log(pair[1].mismatch + 1e-300))
-    )
+    least_sampled = max(run.diagnostics, key=lambda item: item.dim_to_sample_ratio)
+    log_mismatches = [abs(np.log(item.mismatch + 1e-300)) for _, item in named]
+    condition, worst = named[np.argmax(log_mismatches)]
+    given = run.model.noise_cov_given
     # A shrunk covariance can do with few samples, so there must also be signs of harm.
     is_damped = run.model.stated_noise.power < 1
-    harmed = is_damped or poorest.variance_growth > 2 or poorest.mismatch > 2
-    if poorest.dim_to_sample_ratio > 1 and (harmed or not run.model.noise_cov_given):
-        _warn_of_few_samples(run, poorest.dim_to_sample_ratio)
-    elif (
-        run.model.noise_cov_given
-        and not 1 / MAX_MISMATCH < worst.mismatch < MAX_MISMATCH
-    ):
+    harmed = (
+        is_damped or least_sampled.variance_growth > 2 or least_sampled.mismatch > 2
+    )
+    if least_sampled.dim_to_sample_ratio > 1 and (harmed or not given):
+        _warn_of_few_samples(run, least_sampled.dim_to_sample_ratio)
+    elif given and not 1 / MAX_MISMATCH < worst.mismatch < MAX_MISMATCH:
         _warn_of_mismatch(run, condition, worst)
     else:
         _check_units(run)
@@ -51,9 +50,8 @@ def report_noise(run: Run) -> None:
 def _check_units(run: Run) -> None:
     """Warn of a covariance in other units, which data in those same units would hide."""
     typical_std = run.model.sensors.whitener.typical_std
-    for kind, std in dict(
-        zip(run.model.channels.types, typical_std, strict=True)
-    ).items():
+    std_by_type = dict(zip(run.model.channels.types, typical_std, strict=True))
+    for kind, std in std_by_type.items():
         low, high, unit = _PLAUSIBLE_NOISE[kind]
         if not low < std < high:
             warn(
@@ -114,15 +112,14 @@ def _warn_of_mismatch(run: Run, condition: Condition, item: NoiseDiagnostics) ->
 def check_fit(run: Run) -> None:
     """Warn of a detected response that neither noise nor any cortical activity explains."""
     windows = [run.data[:, condition.columns] for condition in run.conditions]
-    if len(run.diagnostics) < len(
-        windows
-    ):  # spikes, whose scaled sum has the noise of one
+    # Spikes share one test, of their scaled sum, which has the noise of one spike.
+    if len(run.diagnostics) < len(windows):
         windows = [np.sum(windows, axis=0) / np.sqrt(len(windows))]
     for k, (data, noise) in enumerate(zip(windows, run.noise.conditions, strict=True)):
         if not run.diagnostics[k].detection.found:
             continue
         condition = run.conditions[k]
-        error, evidence = _model_error(run, data, noise)
+        error, evidence = _misfit(run, data, noise)
         if evidence > calibration.MISFIT_EVIDENCE:
             warn(
                 f"The forward model cannot explain condition {condition.name[:40]!r}: about "
@@ -134,7 +131,7 @@ def check_fit(run: Run) -> None:
             return
 
 
-def _model_error(run: Run, data: Array, noise: ConditionNoise) -> tuple[float, float]:
+def _misfit(run: Run, data: Array, noise: ConditionNoise) -> tuple[float, float]:
     """Return a response's relative misfit, and the log likelihood ratio that it is too large.
 
     The response's topography is modelled as noise, plus independent sources everywhere,
@@ -143,23 +140,27 @@ def _model_error(run: Run, data: Array, noise: ConditionNoise) -> tuple[float, f
     """
     sensors = run.model.sensors
     eigenvalues, to_eigenvectors = sensors.unwhitened_spectrum
+    # The topography is the data, rank × samples, along their main time course.
     filtered = sensors.gain_subset.signal_filter @ data
     course = np.linalg.eigh(filtered @ filtered.T)[1][:, -1] @ filtered
     course /= np.linalg.norm(course) or 1
     energies = (to_eigenvectors @ (data @ course)) ** 2
 
+    # The variance of the noise along that time course, and no less than in one sample.
     lags = noise.autocovariance[: len(course)]
     overlaps = np.correlate(course, course, "full")[len(course) - 1 :][: len(lags)]
     level = max(2 * overlaps @ lags - lags[0], noise.variance)
     level *= max((noise.power or 0) / noise.variance, 1)
-    of_noise = level * np.sum(run.noise.equivalent_gain(to_eigenvectors.T) ** 2, axis=0)
-    of_error = energies.mean()
-    of_sources = np.outer(np.geomspace(1e-3, 10, 17) * energies.mean(), eigenvalues)
+    spatial = np.sum(run.noise.equivalent_gain(to_eigenvectors.T) ** 2, axis=0)
+    noise_variances = level * spatial
+    mean_energy = energies.mean()
+    # One row for each source power that is tried.
+    source_variances = np.outer(np.geomspace(1e-3, 10, 17) * mean_energy, eigenvalues)
 
     errors = calibration.MAX_MODEL_ERROR * np.geomspace(1, 5, 9)
     log_likelihoods = []
     for error in errors:
-        variances = of_noise + of_sources + error**2 * of_error
+        variances = noise_variances + source_variances + error**2 * mean_energy
         costs = np.sum(energies / variances + np.log(variances), axis=1)
         log_likelihoods.append(-costs.min() / 2)
     best = int(np.argmax(log_likelihoods))

@@ -60,7 +60,7 @@ class Run:
 
     @property
     def sources(self) -> Sources:
-        """The sources that G has."""
+        """The sources whose columns are in G."""
         return self.model.sources
 
     @property
@@ -120,16 +120,16 @@ class Run:
         region: Mask | None = None,
         rhythm: Rhythm | None = None,
     ) -> SolvedCurrents:
-        """Keep what a region's filter is made from: the currents, inside it if it is known."""
+        """Return what ``add_region_filters`` needs: the currents, cut to ``region`` if given."""
         if region is not None:
             inside = region[self.sources.indices[active]]
-            currents, active = currents[inside], active[inside]
+            currents = currents[inside]
+            active = active[inside]
         whitener = self.model.whitener
-        # Noise measured from trials holds the sources' variation, which filters must pass.
-        if (
-            self.noise.spatial_cov_sqrt is not None
-            and self.model.sensors.lacks_background
-        ):
+        # The measured covariance also holds the sources' variation between trials, which a
+        # filter must pass. So it is used only where noise_cov lacks the brain's background.
+        is_measured = self.noise.spatial_cov_sqrt is not None
+        if is_measured and self.model.sensors.lacks_background:
             whitener = self.noise.whiten(whitener)
         grade = self.conditions[0].info.compensation_grade or 0
         return SolvedCurrents(self.model, whitener, grade, active, currents, rhythm)
@@ -150,7 +150,7 @@ class Run:
         return infos
 
     def evoked(self, samples: Array, condition: Condition) -> mne.Evoked:
-        """Project sensor data, and give them a condition's channels and times."""
+        """Project channels × samples, and return them as an Evoked like the condition's."""
         projected = self.as_recorded(samples, condition)
         with inside_mne():
             info = self._used_infos[id(condition.info)]
@@ -213,7 +213,7 @@ class Problem:
         return MixedNormPenalty(1.0, norm, self.lengths, self.n_orient, weights)
 
     def split(self, values: Array) -> list[tuple[Run, Array]]:
-        """Pair each run with its columns of a matrix."""
+        """Pair each run with its columns of a matrix that has the conditions side by side."""
         spans = slices_of([run.data.shape[1] for run in self.runs])
         return [(run, values[:, s]) for run, s in zip(self.runs, spans, strict=True)]
 
@@ -246,14 +246,12 @@ class Problem:
             energies.append(
                 correlation_energy(gain, residual, fit.n_orient, run.lengths)
             )
-        of_correlations = np.hstack(energies)
-        of_values = block_energy(fit.values, fit.n_orient, self.lengths)
+        denominator = np.hstack(energies)  # ‖G_iᵀR_k‖²
+        numerator = block_energy(fit.values, fit.n_orient, self.lengths)  # ‖X_ik‖²
         if shared:
-            of_correlations = of_correlations.sum(axis=1, keepdims=True)
-            of_values = of_values.sum(axis=1, keepdims=True)
-        return np.sqrt(
-            of_values / np.where(of_correlations > 0, of_correlations, np.inf)
-        )
+            denominator = denominator.sum(axis=1, keepdims=True)
+            numerator = numerator.sum(axis=1, keepdims=True)
+        return np.sqrt(numerator / np.where(denominator > 0, denominator, np.inf))
 
     def predicted(self, active: Indices, values: Array) -> Array:
         """Return the field of some sources' coefficients, in the shape of ``data``."""
@@ -298,6 +296,7 @@ def make_solution(
     completed = []
     solved = []
     misfit = 0.0
+    dense = rule.sensitivity is not None
     pairs = [(run, condition) for run in problem.runs for condition in run.conditions]
     noises = [noise for run in problem.runs for noise in run.noise.conditions]
     for (run, condition), noise, (active, block), record in zip(
@@ -316,16 +315,14 @@ def make_solution(
         completed.append(
             replace(record, residual=run.evoked(residual, condition), measured=measured)
         )
-        solved.append(run.solved(currents, active, record.region, condition.rhythm))
+        item = run.solved(currents, active, record.region, condition.rhythm)
         if condition.rhythm is None:
-            energy = (
-                len(run.data)
-                * noise.variance
-                * noise.tail_autocorr_time
-                / condition.nave
+            # Of the noise on all whitened channels, along one smooth time course.
+            energy = len(run.data) * noise.variance * noise.tail_autocorr_time
+            item = item._replace(
+                residual=residual, noise_energy=energy / condition.nave
             )
-            solved[-1] = solved[-1]._replace(residual=residual, noise_energy=energy)
-        dense = rule.sensitivity is not None
+        solved.append(item)
         currents = run.reported(currents, active, condition)
         estimates.append(run.estimate(currents, active, condition, dense=dense))
     total = np.vdot(problem.data, problem.data)

@@ -71,7 +71,9 @@ class Priors:
         loose = self.loose
         if isinstance(loose, str):
             check_option("loose", loose, ("auto",))
-            loose = 0.0 if fixed else self.auto_loose if src.kind == "surface" else 1.0
+            loose = self.auto_loose if src.kind == "surface" else 1.0
+            if fixed:
+                loose = 0.0
         by_kind = loose if isinstance(loose, Mapping) else dict.fromkeys(kinds, loose)
         if set(by_kind) != set(kinds):
             raise ValueError(
@@ -177,12 +179,8 @@ class LeadField:
         loose = priors.loose_by_source(forward)
         if priors.in_penalty and loose.any():
             rotation = stored.mT if forward["surf_ori"] else None
-            return cls(
-                fields,
-                spatial_filter,
-                np.broadcast_to(np.eye(3), stored.shape),
-                rotation,
-            )
+            head_axes = np.broadcast_to(np.eye(3), stored.shape)
+            return cls(fields, spatial_filter, head_axes, rotation)
         if stored.shape[1] == 1 or loose.min() == 1:
             return cls(fields, spatial_filter, stored, None)
         axes = _surface_axes(normals) if loose.any() else normals[:, np.newaxis]
@@ -236,10 +234,8 @@ class Sources:
     axes: Array  # sources × orientations × 3, in the head frame
     normals: Array  # sources × 3
     scale: Array  # sources × orientations: A·m for one unit of a coefficient
-    source_std: (
-        Array  # the prior's, from depth and weights, whether or not in ``scale``
-    )
-    loose: Array
+    source_std: Array  # the prior's, from depth and weights, even if not in ``scale``
+    loose: Array  # one a source
     sensitivity: Array  # the norm of each whitened lead field
     lead_field: LeadField  # of the whole forward, and not whitened
 
@@ -385,6 +381,7 @@ def _fields(forward: mne.Forward) -> Array:
 
 
 def _surface_axes(normals: Array) -> Array:
+    """Return two tangents and then the normal of each source, sources × 3 × 3."""
     normals = np.where(normals.any(axis=1, keepdims=True), normals, [0.0, 0.0, 1.0])
     first = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
     first /= np.linalg.norm(first, axis=1, keepdims=True)

@@ -206,9 +206,7 @@ class Sensors:
     spatial_filter: SpatialFilter
     projector: Array  # channels × channels
     whitener: Whitener
-    fields: (
-        Array  # of a subset of sources, not whitened: sources × orientations × channels
-    )
+    fields: Array  # not whitened: a subset of sources × orientations × channels
 
     @cached_property
     def gain_subset(self) -> GainSubset:
@@ -225,6 +223,7 @@ class Sensors:
         rows = self.fields.reshape(-1, len(self.projector))
         unwhitened = rows @ self.projector.T / self.whitener.typical_std
         gram = unwhitened.T @ unwhitened
+        # The effective rank of GGᵀ, (Σe)² / Σe², before and after whitening.
         n_before = np.trace(gram) ** 2 / np.sum(gram**2)
         eigenvalues = self.gain_subset.eigenvalues
         n_after = eigenvalues.sum() ** 2 / np.sum(eigenvalues**2)
@@ -281,8 +280,9 @@ def whiten_model(
     forward = model._forward
     cache = model._cache
     channels = match_channels(infos, forward, noise_cov)
-    inputs = {id(item): item for item in (*infos.values(), noise_cov)}.values()
-    vectors = projection_vectors((p for x in inputs for p in x["projs"]), channels)
+    distinct = {id(item): item for item in (*infos.values(), noise_cov)}.values()
+    projections = [projection for item in distinct for projection in item["projs"]]
+    vectors = projection_vectors(projections, channels)
     cov = covariance_matrix(noise_cov, channels)
     processed = [info for info in infos.values() if info.get("proc_history")]
     maxwell = maxwell_settings(processed) if processed else ()
@@ -294,12 +294,12 @@ def whiten_model(
             sss = cache.get("maxwell", make_sss, maxwell)
             spatial_filter = on_channels(sss, model._mixing, channels)
         fields = subset_of_fields(forward, spatial_filter)
-        n_components = min((settings.rank for settings in maxwell), default=None)
+        maxwell_rank = min((settings.rank for settings in maxwell), default=None)
         rows = fields.reshape(-1, len(cov))
         references = _further_references(model, channels, cov, rows)
         projector = make_projector(np.vstack([vectors, references]))
         whitener = make_whitener(
-            cov, channels, projector, model._rank, n_components, rows
+            cov, channels, projector, model._rank, maxwell_rank, rows
         )
         return Sensors(spatial_filter, projector, whitener, fields)
 
@@ -308,33 +308,27 @@ def whiten_model(
     weights = source_weights(priors.weights, forward["src"])
     if not model._keep_medial_wall:
         subjects_dir = model._subjects_dir
-        find = partial(
-            medial_wall, forward["src"], mri_transform(forward), subjects_dir
-        )
-        weights = without_medial_wall(
-            weights, cache.get("wall", find, str(subjects_dir))
-        )
+        to_mri = mri_transform(forward)
+        find_wall = partial(medial_wall, forward["src"], to_mri, subjects_dir)
+        wall = cache.get("wall", find_wall, str(subjects_dir))
+        weights = without_medial_wall(weights, wall)
 
     def make_gain() -> tuple[Array, Sources, Cache]:
         normals = cache.get("normals", lambda: source_normals(forward))
-        matrix = sensors.whitener.matrix
         depth_norm = None
         if priors.minimum_norm_depth and priors.depth:
-            depth_norm = cache.get(
-                "depth",
-                lambda: minimum_norm_depth(forward, channels),
-                channels.forward_rows,
-            )
-        gain = weighted_gain(
+            make_depth = partial(minimum_norm_depth, forward, channels)
+            depth_norm = cache.get("depth", make_depth, channels.forward_rows)
+        gain, sources = weighted_gain(
             forward,
             sensors.spatial_filter,
-            matrix,
+            sensors.whitener.matrix,
             priors,
             weights,
             normals,
             depth_norm,
         )
-        return *gain, Cache()
+        return gain, sources, Cache()
 
     loose = priors.loose_by_source(forward)
     weighting = priors.depth, priors.minimum_norm_depth, priors.in_penalty
@@ -358,7 +352,11 @@ def whiten_model(
 def _further_references(
     model: Model, channels: Channels, cov: Array, fields: Array
 ) -> Array:
-    """Return as rows what the EEG reference adds to a field, besides a constant."""
+    """Return the EEG patterns to project out besides the average reference, vectors × channels.
+
+    They come from a reference for each side of the head, or from a ``mixing`` that makes a
+    common reference differ between channels. ``fields`` holds lead fields as rows.
+    """
     forward = model._forward
     eeg = channels.is_eeg
     locations = {c["ch_name"]: c["loc"][:3] for c in forward["info"]["chs"]}
@@ -378,5 +376,7 @@ def _further_references(
 
 def _stated_noise(whitener: Whitener, cov: Array, n_samples: int) -> StatedNoise:
     is_eeg = whitener.is_eeg
-    n_dimensions = max(is_eeg.sum(), np.sum(~is_eeg)) if np.triu(cov, 1).any() else 0
+    n_dimensions = 0  # a diagonal covariance needs few samples
+    if np.triu(cov, 1).any():
+        n_dimensions = max(is_eeg.sum(), np.sum(~is_eeg))  # they are whitened apart
     return StatedNoise(whitener.noise_power, n_dimensions / max(n_samples, 1), is_eeg)

@@ -26,9 +26,7 @@ class Filter:
 
     channels: list[str]
     compensation_grade: int
-    inverse: (
-        Array  # rank × channels: the whitener, then (G V Gᵀ + I)⁻¹ for a minimum norm
-    )
+    inverse: Array  # rank × channels: the whitener, times (G V Gᵀ + I)⁻¹ if there is V
     fields: Array  # sources × orientations × rank: its whitened, weighted gain
     scale: Array  # sources × orientations: the variance, in A·m a unit of gain
     sources: Indices  # their places in the source space
