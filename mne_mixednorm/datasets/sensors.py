@@ -206,9 +206,8 @@ def _check_axes_by_shape(offsets: Array) -> None:
     """Refuse a cap that is not on top of the head, or lies across it."""
     rays = _unit(offsets)
     middle = rays.mean(axis=0)
-    resultant_length = np.linalg.norm(
-        middle
-    )  # 0 for a whole sphere, 0.5 for half of one
+    # 0 for a whole sphere, 0.5 for half of one.
+    resultant_length = np.linalg.norm(middle)
     if resultant_length > 0.55:  # a patch of electrodes, which may lie anywhere
         return
     tree = KDTree(rays)

@@ -214,9 +214,7 @@ def _head_scale(info: mne.Info, meg_positions: Array) -> float:
         1 if len(inside) else _MIN_ADULT_SCALE
     ):
         n_steps = round(scale / _SCALE_STEP)
-    elif _on_opposite_sides(
-        inside
-    ):  # a wrong dev_head_t would put only one side inside
+    elif _on_opposite_sides(inside):  # a wrong dev_head_t puts only one side inside
         scale = relative_radii(inside).min()
         if scale < _MIN_SCALE:
             return 1.0

@@ -31,9 +31,8 @@ _MAX_EXACT_WHITENER = 400  # samples: a longer window is whitened by a cosine tr
 # tests are much alike, so the true rate of false alarms is far lower.
 SIGNIFICANCE = 0.05
 _MAX_DIPOLES = 10  # in the fit that separates the response from the noise
-_MAX_FAILURES = (
-    3  # that fit ends after so many dipoles in a row that are not significant
-)
+# That fit ends after so many dipoles in a row that are not significant.
+_MAX_FAILURES = 3
 # The temporal whitener drops components below this share of the variance.
 _MIN_COMPONENT_VARIANCE = 0.3
 
@@ -47,9 +46,8 @@ class ConditionNoise:
 
     n_samples: int
     autocovariance: Array  # (n_lags,), from lag 0; zero beyond its end
-    power: float | None = (
-        None  # the mean variance of the channels; None for ``variance``
-    )
+    # The mean variance of the channels; None for ``variance``.
+    power: float | None = None
     dof: float = np.inf  # of the estimated variance, whose relative variance is 2 / dof
 
     @property
@@ -233,9 +231,8 @@ class GainSubset:
         with squared weights that sum to one. So the squared norm of ``signal_filter @ sample``
         estimates a weighted mean of the variances along them: ``ConditionNoise.variance``.
         """
-        weights = self.eigenvalues / (
-            self.eigenvalues + 1
-        )  # Wiener gains at an SNR of one
+        # Wiener gains at an SNR of one.
+        weights = self.eigenvalues / (self.eigenvalues + 1)
         kept = weights >= 0.01 * weights.max()
         weights = weights[kept] + 1e-12
         scale = np.sqrt(weights / weights.sum())

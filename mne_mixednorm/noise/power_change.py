@@ -50,12 +50,10 @@ class Comparison:
     reference: Array
     design: Design
     reference_weights: Array  # of its segments; they sum to one
-    log_level_ratio: float = (
-        0.0  # of window to reference, before the levels were equalised
-    )
-    variance_inflation: float = (
-        1.0  # of a mean, once the trials' own mean is subtracted
-    )
+    # Of window to reference, before the levels were equalised.
+    log_level_ratio: float = 0.0
+    # Of a mean, once the trials' own mean is subtracted.
+    variance_inflation: float = 1.0
 
     def transformed(self, matrix: Array) -> Self:
         """Return it after a matrix on its channels, in single precision."""
@@ -84,9 +82,8 @@ class Change(NamedTuple):
     p_value: float  # corrected for all dipoles and both signs
     filters: Array  # channels × filters w of unit power; none if it is not significant
     sizes: Array  # |wᵀDw| of each, so that Dw / √size is a root mean square field
-    powers: (
-        Array  # of the filters in the window and the reference, 2 × filters × filters
-    )
+    # Of the filters in the window and the reference, 2 × filters × filters.
+    powers: Array
     noise_variance: float  # of a pattern Dw, over the pooled covariance
 
 

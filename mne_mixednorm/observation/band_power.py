@@ -245,9 +245,8 @@ class BandPower(Observation):
     _tmin: float
     _comparisons: dict[str, Comparison]  # by event type; "" if there is only one
     _cov: mne.Covariance
-    _spectra: dict[
-        str, dict[str, tuple[Array, Array]]
-    ]  # of the window and the reference
+    # Of the window and the reference.
+    _spectra: dict[str, dict[str, tuple[Array, Array]]]
     _signs: tuple[str, ...] = _SIGNS
 
     _rhythm_maker = "band_power"

@@ -146,9 +146,8 @@ def _edges_between_spaces(src: mne.SourceSpaces, members: Mask) -> Indices:
     if len(src) == 1 or src.kind == "surface":
         return edges[0]
     sources = np.flatnonzero(members)
-    spaces = np.repeat(range(len(src)), [len(space["vertno"]) for space in src])[
-        sources
-    ]
+    counts = [len(space["vertno"]) for space in src]
+    spaces = np.repeat(range(len(src)), counts)[sources]
     tree = KDTree(source_positions(src)[sources])
     for number, space in enumerate(src):
         if space["type"] == "vol":
@@ -456,9 +455,8 @@ def _whitened_fields(regions: list[Region], solved: SolvedCurrents) -> Array:
         course = np.tensordot(pattern, currents, 2) / np.sum(pattern**2)
         sign = 1.0
         if region.net is not None and len(region.net) == len(course) > 1:
-            sign = np.copysign(
-                1, course @ region.net
-            )  # that of the patch's time course
+            # Take the sign of the patch's time course.
+            sign = np.copysign(1, course @ region.net)
         field = sources.lead_field.field(
             sources.in_forward[rows], pattern[..., np.newaxis]
         )

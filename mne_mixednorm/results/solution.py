@@ -172,9 +172,8 @@ class Solution(NamedList):
                 pair[0] for pair in ESTIMATE_CLASSES.values() if isinstance(stc, pair)
             )
             maps.append(self._like(stc, score[:, np.newaxis].copy(), scalar_class))
-            maps[-1].quantity = self._score_name(
-                index
-            )  # for plot_estimate's colour bar
+            # For plot_estimate's colour bar.
+            maps[-1].quantity = self._score_name(index)
         return NamedList(maps, names=self.names)
 
     def copy(self) -> Self:

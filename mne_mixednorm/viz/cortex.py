@@ -145,9 +145,8 @@ def plot_estimate(
         stc = stc.copy().crop(nearest, nearest)
     current = "RMS current" if time is None else "Current"
     values = source_strengths("stc", stc, src)
-    if stc.data.shape[1:] == (1,) and np.isrealobj(
-        stc.data
-    ):  # one sample keeps its sign
+    # One sample keeps its sign.
+    if stc.data.shape[1:] == (1,) and np.isrealobj(stc.data):
         values[source_indices("stc", stc.vertices, src)] = stc.data[:, 0]
     values, bar = scaled(values, quantity, current)
     if src.kind == "surface":

@@ -42,7 +42,6 @@ class Panel:
     """One view of one hemisphere, turned to face +z and moved to its place."""
 
     caption: str
-    hemisphere: str
     vertices: Indices  # the surface's number for each point
     points: Array
     triangles: Indices
@@ -171,7 +170,6 @@ def _panel(
     vertices, triangles = np.unique(triangles, return_inverse=True)
     return Panel(
         caption,
-        hemisphere.name,
         vertices,
         points[vertices],
         triangles.reshape(-1, 3),
