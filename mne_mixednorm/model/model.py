@@ -378,5 +378,5 @@ def _stated_noise(whitener: Whitener, cov: Array, n_samples: int) -> StatedNoise
     is_eeg = whitener.is_eeg
     n_dimensions = 0  # a diagonal covariance needs few samples
     if np.triu(cov, 1).any():
-        n_dimensions = max(is_eeg.sum(), np.sum(~is_eeg))  # they are whitened apart
+        n_dimensions = int(max(is_eeg.sum(), np.sum(~is_eeg)))  # whitened apart
     return StatedNoise(whitener.noise_power, n_dimensions / max(n_samples, 1), is_eeg)
