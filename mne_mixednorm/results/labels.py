@@ -1,5 +1,6 @@
 """Regions as MNE's labels, and labels as sets of sources."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -127,7 +128,9 @@ def label_regions(
     Returns
     -------
     labels : list of mne.Label
-        Named by condition and number: ``"tone 1"``, ``"tone 2"`` and so on.
+        Named by condition and number: ``"tone 1"``, ``"tone 2"`` and so on. After a name
+        that ends in a number, it is ``"component 1, region 2"``. A group's region that
+        crosses the midline is an :class:`mne.BiHemiLabel`.
 
     See Also
     --------
@@ -257,9 +260,13 @@ def active_region(
 
 def region_names(solution: Solution, regions: list[Region]) -> list[str]:
     """Return the name of each region's condition, with the region's number in it."""
+    stems = [
+        f"{name}, region" if re.search(r"\b\d+$", str(name)) else name
+        for name in solution.names
+    ]
     conditions = [region.condition for region in regions]
     return [
-        f"{solution.names[condition]} {conditions[: k + 1].count(condition)}"
+        f"{stems[condition]} {conditions[: k + 1].count(condition)}"
         for k, condition in enumerate(conditions)
     ]
 

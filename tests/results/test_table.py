@@ -351,3 +351,13 @@ def test_a_cortical_result_on_slices(clean, meeg, tmp_path):
     for function in (mxn.to_image, mxn.viz.plot_on_mri):
         with pytest.raises(FileNotFoundError, match="pass subjects_dir"):
             function(solution, src, subjects_dir=tmp_path)
+
+
+def test_the_number_of_a_region_stands_apart_from_that_of_its_condition(meeg):
+    stc = mne.SourceEstimate(np.full((2, 1), 1e-9), [[5], [5]], 0, 1)
+    estimates = dict.fromkeys(["component 1", "7", "S1"], stc)
+    labels = mxn.label_regions(estimates, meeg.forward["src"])
+    stems = "component 1, region", "7, region", "S1"
+    assert [label.name for label in labels] == [
+        f"{stem} {number}" for stem in stems for number in (1, 2)
+    ]
