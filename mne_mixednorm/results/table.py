@@ -97,6 +97,7 @@ def region_table(
           points, whose area says nothing of the true extent.
         - ``peak_time_s`` and ``moment_nAm``: when the sizes of the region's currents add
           up to most, and that total. It is NaN for a map that holds no currents.
+          A rhythm has no time axis, so its time is 0.
         - ``score``: the highest of the region's :attr:`Solution.scores`.
         - For patches, ``net_moment_nAm``, the peak of :attr:`Patch.time_course`, and
           ``evidence``. Opposite currents cancel in the net moment, and not in the total.
@@ -154,6 +155,12 @@ def tabulate(
     folder = subject_folder(src, subjects_dir)
     to_mri = src_to_mri(src, folder, solution._to_mri)
     notes = []
+    subject = src[0].get("subject_his_id")
+    if subjects_dir is not None and subject and folder is None:
+        notes.append(
+            f"subjects_dir ({subjects_dir}) has no folder {subject!r}. Pass the folder "
+            "that holds the subject's folder."
+        )
 
     def unless_missing(what: str, read: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -200,9 +207,12 @@ def tabulate(
         rows.append(row | region.columns)
 
     listed = {region.condition for region in regions}
-    if empty := [name for k, name in enumerate(solution.names) if k not in listed]:
+    unlisted = [k for k in range(len(solution)) if k not in listed]
+    if empty := [solution.names[k] for k in unlisted if not solution[k].data.any()]:
+        notes.append(f"The table has no row for {empty}, where no source was found.")
+    if weak := [solution.names[k] for k in unlisted if solution[k].data.any()]:
         notes.append(
-            f"The table has no row for {empty}. A condition that is not detected needs a "
+            f"The table has no row for {weak}. A condition that is not detected needs a "
             "numeric threshold."
         )
     for note in notes:

@@ -59,7 +59,13 @@ def read_hemispheres(
     subjects_dir = subjects_dir or mne.get_config("SUBJECTS_DIR")
     if subjects_dir is None:
         raise ValueError("Pass subjects_dir, the folder of FreeSurfer subjects.")
-    folder = Path(subjects_dir, str(src[0]["subject_his_id"]), "surf").expanduser()
+    subject = str(src[0]["subject_his_id"])
+    folder = Path(subjects_dir, subject, "surf").expanduser()
+    if not folder.parent.is_dir():
+        raise FileNotFoundError(
+            f"subjects_dir ({subjects_dir}) has no folder {subject!r}. Pass the folder "
+            "that holds the subject's folder."
+        )
     hemispheres, offset = [], 0
     for name, space in zip(_SIDES, src, strict=True):
         with inside_mne():

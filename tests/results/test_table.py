@@ -361,3 +361,18 @@ def test_the_number_of_a_region_stands_apart_from_that_of_its_condition(meeg):
     assert [label.name for label in labels] == [
         f"{stem} {number}" for stem in stems for number in (1, 2)
     ]
+
+
+def test_no_threshold_is_advised_for_an_empty_estimate(meeg):
+    stc = mne.SourceEstimate(np.zeros((1, 1)), [[5], []], 0, 1)
+    notes = region_table({"increase": stc}, meeg.forward["src"]).attrs["notes"]
+    assert notes[-1].endswith("no row for ['increase'], where no source was found.")
+
+
+def test_the_folder_of_the_subject_is_told_from_subjects_dir(meeg):
+    estimates = {"a": mne.SourceEstimate(np.full((1, 1), 1e-9), [[5], []], 0, 1)}
+    src, folder = meeg.forward["src"], meeg.subjects_dir / "fsaverage5"
+    table = region_table(estimates, src, subjects_dir=folder)
+    assert "has no folder 'fsaverage5'" in table.attrs["notes"][0]
+    with pytest.raises(FileNotFoundError, match="has no folder 'fsaverage5'"):
+        mxn.viz.plot_estimate(estimates["a"], src, folder)
