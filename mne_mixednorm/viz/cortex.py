@@ -14,8 +14,9 @@ from .._utils.docs import fill_doc
 from .._utils.names import unique_names
 from .._utils.typing import Array, Mask
 from ..model.source_space import ESTIMATES, LABELS, source_indices
-from ..results.labels import named_labels, region_sources
+from ..results.labels import label_conditions, named_labels, region_sources
 from ..results.regions import check_src, source_strengths
+from ..results.solution import Solution
 from .render import Key, add_legend, draw_on_axes, draw_on_plotter, new_plotter
 from .scene import Hemisphere, Panel, lay_out, read_hemispheres
 from .slices import SLICES_SIZE, draw_slices
@@ -41,8 +42,9 @@ def plot_labels(
 
     Parameters
     ----------
-    labels : dict of mne.Label | list of mne.Label | mne.Label
-        Such as the result of :func:`~mne_mixednorm.label_conditions`.
+    labels : dict of mne.Label | list of mne.Label | mne.Label | Solution
+        Such as the result of :func:`~mne_mixednorm.label_conditions`, which a Solution
+        goes through.
     $cortex
     target : None | pyvista.Plotter | matplotlib.axes.Axes | mne.viz.Brain
         Where to draw; a new PyVista plotter by default. Axes need no OpenGL. A Brain
@@ -71,6 +73,8 @@ def plot_labels(
     """
     check_src(src, surface=True)
     hemispheres = read_hemispheres(src, subjects_dir)
+    if isinstance(labels, Solution):
+        labels = label_conditions(labels, src)
     if isinstance(target, mne.viz.Brain):
         return _draw_on_brain(target, hemispheres, _named(labels), _named(truth), src)
     return _draw(target, *label_scene(hemispheres, labels, src, truth, zoom))

@@ -379,3 +379,12 @@ def test_probabilities_share_one_scale(fine, peak, shown):
     (bar,) = ax.child_axes
     assert (bar.get_xlabel(), bar.get_xlim()) == ("Probability", (0, 1))
     assert (np.ptp(pixels(ax), axis=2).max() > 0.3) == shown
+
+
+def test_a_solution_is_drawn_as_its_labels(clean, meeg):
+    solution, src = run("l2", *clean), meeg.forward["src"]
+    ours, expected = (
+        pixels(viz.plot_labels(item, src, meeg.subjects_dir, target=plt.subplots()[1]))
+        for item in (solution, mxn.label_conditions(solution, src))
+    )
+    assert_array_equal(ours, expected)
