@@ -6,6 +6,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._utils.checks import check_type
@@ -82,7 +83,7 @@ def add_to_report(
     Each row of :func:`~mne_mixednorm.region_table` gets a name, a colour on the cortex, a
     curve and slices of the MRI, in the order of onset: when it first reaches half its peak.
     The fit shows the data, the residual, and the measured beside the fitted topography.
-    Patches and the sampler add their probabilities.
+    Patches and the sampler add their probabilities. A rhythm has no curves.
 
     Parameters
     ----------
@@ -130,13 +131,15 @@ def add_to_report(
     regions = separate_regions(solution, src, threshold)
     table = tabulate(solution, regions, src, subjects_dir)
     table["region"] = region_names(solution, regions)
+    if all(stc.times.tolist() == [0] for stc in solution):  # as for a rhythm
+        del table["peak_time_s"]
     shown = _in_order_of_onset(solution, regions, table)
     if solution:
         _maps(figures, solution, shown, src, subjects_dir)
     if isinstance(solution, GroupSolution) and solution and threshold == "auto":
         figure = _add(figures, "Regions", max(4.0, 2.1 * len(regions)))
         plot_group(solution, src, subjects_dir, figure=figure)
-    if shown:
+    if any(solution[region.condition].shape[-1] > 1 for region in shown.values()):
         _time_courses(_add(figures, "Time courses"), solution, shown)
     _fit(figures, solution)
     if isinstance(solution.selection, Selection):
@@ -315,41 +318,39 @@ def _atoms(figures: dict[str, Figure], solution: TfSolution) -> None:
 
 
 def _fit(figures: dict[str, Figure], solution: Solution) -> None:
-    """For each condition and type of sensor, draw a butterfly plot and two topographies."""
+    """For each condition and type of sensor, draw a butterfly plot and two topographies.
+
+    One sample, such as a rhythm's pattern, gets a map of the residual for the butterfly.
+    """
+    fits = [
+        (name, measured, residual)
+        for name, (measured, residual) in solution._sensor_fits().items()
+        if measured is None or measured.any()
+    ]
     rows = [
         (name, kind, measured, residual)
-        for name, (measured, residual) in list(solution._sensor_fits().items())[
-            :_MAX_MAPS
-        ]
+        for name, measured, residual in fits[:_MAX_MAPS]
         for kind in sensor_types(residual)
     ]
     if not rows:
         return
     figure = _add(figures, "Fit", 0.4 + 2.1 * len(rows))
     figure.suptitle(f"Explained variance: {solution.explained_variance:.1%}")
-    grid = figure.subplots(len(rows), 3, squeeze=False, width_ratios=(2, 1, 1))
-    for (butterfly, *heads), (name, kind, measured, residual) in zip(
+    widths = 2 if any(len(row[-1].times) > 1 for row in rows) else 1, 1, 1
+    grid = figure.subplots(len(rows), 3, squeeze=False, width_ratios=widths)
+    for (first, *heads), (name, kind, measured, residual) in zip(
         grid, rows, strict=True
     ):
         picks = np.equal(residual.get_channel_types(), kind)
-        factor, unit = SENSOR_UNITS[kind]
-        times = 1e3 * residual.times
-        handles = {}
-        for label, values, color in (
-            ("Measured", measured, "0.35"),
-            ("Residual", residual.data, colors(1)[0]),
-        ):
-            if values is not None:
-                style: dict[str, Any] = {
-                    "lw": 0.5,
-                    "marker": "." if len(times) == 1 else "",
-                }
-                handles[label] = butterfly.plot(
-                    times, factor * values[picks].T, color=color, **style
-                )[0]
         title = literal(f"{short_names([name])[0]}: {kind}")
-        butterfly.set(title=title, xlabel="Time (ms)", ylabel=unit)
-        legend(butterfly, list(handles.values()), handles, fontsize="x-small")
+        is_course = len(residual.times) > 1
+        if is_course:
+            _butterfly(first, measured, residual, kind)
+            first.set_title(title)
+        else:
+            top = None if measured is None else np.abs(measured[picks]).max()
+            draw_topography(first, residual.data[:, 0], residual.info, kind, top)
+            first.set_title(f"{title}\nResidual", fontsize="medium")
         if measured is None:  # files of earlier releases hold the residual alone
             for ax in heads:
                 ax.set_axis_off()
@@ -360,6 +361,25 @@ def _fit(figures: dict[str, Figure], solution: Solution) -> None:
             "Fitted": (measured - residual.data)[:, peak],
         }
         top = np.abs(measured[picks, peak]).max()
+        when = f", {1e3 * residual.times[peak]:.0f} ms" if is_course else ""
         for ax, (label, values) in zip(heads, maps.items(), strict=True):
             draw_topography(ax, values, residual.info, kind, top)
-            ax.set_title(f"{label}, {times[peak]:.0f} ms", fontsize="medium")
+            ax.set_title(label + when, fontsize="medium")
+
+
+def _butterfly(
+    ax: Axes, measured: Array | None, residual: mne.Evoked, kind: str
+) -> None:
+    picks = np.equal(residual.get_channel_types(), kind)
+    factor, unit = SENSOR_UNITS[kind]
+    handles = {}
+    for label, values, color in (
+        ("Measured", measured, "0.35"),
+        ("Residual", residual.data, colors(1)[0]),
+    ):
+        if values is not None:
+            handles[label] = ax.plot(
+                1e3 * residual.times, factor * values[picks].T, color=color, lw=0.5
+            )[0]
+    ax.set(xlabel="Time (ms)", ylabel=unit)
+    legend(ax, list(handles.values()), handles, fontsize="x-small")

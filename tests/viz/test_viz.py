@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
-from recordings import WINDOW, run
+from oscillations import AFTER, BAND, BEFORE, as_epochs, background, beta, field
+from recordings import SOURCES, WINDOW, run
 from references import random_system
 
 import mne_mixednorm as mxn
@@ -388,3 +389,22 @@ def test_a_solution_is_drawn_as_its_labels(clean, meeg):
         for item in (solution, mxn.label_conditions(solution, src))
     )
     assert_array_equal(ours, expected)
+
+
+def test_the_report_of_a_rhythm_has_no_time_axis(meeg, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = background(meeg, rng) + field(meeg, SOURCES[0]) * beta(rng) * AFTER
+    power = mxn.band_power(as_epochs(meeg, data).pick("eeg"), *BAND, **BEFORE)
+    solution = mxn.localize_patches(power, meeg.forward)
+    assert solution.detected == {"increase": True, "decrease": False}
+    report, parts = mne.Report(), {}
+    for method in ("add_figure", "add_html"):
+        monkeypatch.setattr(
+            report, method, lambda part, name, **_: parts.update({name: part})
+        )
+    monkeypatch.setattr("mne_mixednorm.viz.render.can_render", lambda: False)
+    viz.add_to_report(report, solution, meeg.forward["src"], meeg.subjects_dir)
+    assert "Time courses" not in parts
+    assert "Peak (s)" not in parts["Table of regions"]
+    titles = [ax.get_title() for ax in parts["Fit"].axes if ax.images]
+    assert titles == ["increase: eeg\nResidual", "Measured", "Fitted"]
