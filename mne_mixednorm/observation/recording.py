@@ -12,7 +12,7 @@ from .._utils.checks import check_number, check_option, check_positive, check_ty
 from .._utils.log import inside_mne, list_names, logger, warn
 from .._utils.names import unique_names
 from .._utils.typing import Array, Indices
-from .observation import Window
+from .observation import Observation, Window
 
 Response: TypeAlias = mne.Evoked | mne.BaseEpochs
 Evokeds: TypeAlias = Response | Sequence[Response] | Mapping[str, Response]
@@ -80,7 +80,8 @@ class Recording:
         if outside or first > last:
             raise ValueError(
                 f"The window from tmin={start:g} to tmax={stop:g} s reaches outside "
-                f"condition {self.name!r}, which spans {times[0]:g} to {times[-1]:g} s."
+                f"condition {self.name!r}, which spans {times[0]:g} to {times[-1]:g} s. "
+                "Give tmin and tmax in seconds, within that span."
             )
         return slice(first, last + 1)
 
@@ -223,7 +224,7 @@ def read_spikes(spikes: Evokeds) -> list[Recording]:
     if len(recordings) < 2:
         raise ValueError(
             f"evokeds must hold at least two spikes, got {len(recordings)}. For one spike "
-            "or an average, use localize_tv_l1."
+            "or an average, use localize_patches."
         )
     return recordings
 
@@ -246,6 +247,11 @@ def _read_one(name: str, item: Response) -> Recording:
         epochs, data = load_epochs(name, item)
         return average_trials(
             " + ".join(epochs.event_id), epochs, data, np.arange(len(data))
+        )
+    if isinstance(item, Observation):
+        raise TypeError(
+            f"{name} must be an Evoked or Epochs. Pass a contrast or a rhythm alone, or "
+            "one for each person to localize_group."
         )
     check_type(name, item, mne.Evoked, "an Evoked or Epochs")
     check_positive(f"{name}.nave", item.nave)

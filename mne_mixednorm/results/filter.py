@@ -12,6 +12,7 @@ from .._utils.log import inside_mne, progress_bar, warn
 from .._utils.typing import Array, Indices, Mask
 from ..model.channels import is_placed, rows_in
 from ..model.source_space import oriented, split_vertices
+from ..observation.observation import Observation
 
 _PIECE = 2**22  # numbers in the currents of one piece of a Raw
 _MAX_SHIFT = 5.0  # mm, on average over the sensors
@@ -131,6 +132,11 @@ def _checked_rows(
 
     ``matrix``, shape (n, n_channels), is the factor of the filter that meets the data.
     """
+    if isinstance(data, Observation):
+        raise TypeError(
+            "data must be an Evoked, Epochs or a Raw. For a contrast or a rhythm, pass the "
+            "data that it was made from."
+        )
     kinds = mne.Evoked, mne.BaseEpochs, mne.io.BaseRaw
     check_type("data", data, kinds, "an Evoked, Epochs or a Raw")
     rows = rows_in(data.info, fitted.channels, fitted.compensation_grade)

@@ -171,3 +171,14 @@ def test_a_shared_response_cancels_in_unequal_blocks(eeg):
     assert len(values) == 7
     louder, _ = replicates_of(epochs, {"a": 1, "b": -1}, eeg.forward)
     assert_allclose(louder, values, atol=1e-9 * np.abs(values).max())
+
+
+def test_mistakes_with_a_contrast_name_their_remedy(eeg, epochs):
+    difference = mxn.contrast(epochs, {"face": 1, "car": -1})
+    with pytest.raises(TypeError, match="one for each person to localize_group"):
+        mxn.localize_l2([difference] * 2, eeg.forward)
+    with pytest.raises(ValueError, match="tmin and tmax in seconds"):
+        mxn.localize_l2(difference, eeg.forward, tmin=80, tmax=120)
+    solution = mxn.localize_l21(difference, eeg.forward, **WINDOW)
+    with pytest.raises(TypeError, match="the data that it was made from"):
+        solution.extract_time_courses(difference)
