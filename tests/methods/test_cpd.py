@@ -192,7 +192,7 @@ def test_epochs_and_evokeds_give_the_same(small):
 def test_cpd_refuses_what_it_cannot_do(small):
     epochs, *models = small
     for one in (epochs[0], epochs.average()):
-        with pytest.raises(ValueError, match="two spikes, got 1.*localize_patches"):
+        with pytest.raises(ValueError, match=r"two spikes, got 1.*localize_patches"):
             mxn.localize_cpd(one, *models)
     with pytest.raises(
         ValueError, match="n_components=13 is more than the data can carry: 12"
