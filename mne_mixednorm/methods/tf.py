@@ -28,9 +28,9 @@ from ..solvers.core.linalg import fields_of, row_norms
 from ..solvers.core.outer_loop import Monitor, check_stopping
 from ..solvers.core.penalties import L21, absolute_penalty
 from ..solvers.fit import TfFit
-from ..solvers.tf.descent import SparseGroupNorm, magnitudes
+from ..solvers.tf.descent import SparseGroupNorm
 from ..solvers.tf.frame import Frame, check_dictionaries
-from ..solvers.tf.solver import TfSolver
+from ..solvers.tf.working_set import TfSolver
 from .alpha_rules import NoiseLevel, choose_by_noise
 from .diagnostics import warn_empty
 from .pipeline import (
@@ -210,7 +210,7 @@ def surviving_share(
     courses = np.hstack(draws).reshape(n_draws, n_orient, -1) * spreads[:, np.newaxis]
     if not courses.any():
         return 1.0
-    sizes = magnitudes(frame.analyze(courses))
+    sizes = frame.magnitudes(courses)
     norm = SparseGroupNorm.mixing(l1_ratio, n_draws, frame.weights)
     logs = np.log([norm.dual_norms(sizes), row_norms(sizes)])
     with_atoms, of_l21 = logs.mean(axis=1) - ndtri(1 / (len(fields) + 1)) * logs.std(

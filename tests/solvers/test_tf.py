@@ -13,9 +13,8 @@ from scipy.optimize import brentq
 
 from mne_mixednorm.solvers import lambda_max, solve_l21, solve_tf
 from mne_mixednorm.solvers.core.outer_loop import Monitor
-from mne_mixednorm.solvers.tf import descent
-from mne_mixednorm.solvers.tf import solver as tf_module
-from mne_mixednorm.solvers.tf.frame import Blocks, Frame
+from mne_mixednorm.solvers.tf import descent, working_set
+from mne_mixednorm.solvers.tf.frame import Frame, Subframe
 from mne_mixednorm.solvers.tf.solver import tf_solver
 
 
@@ -75,7 +74,9 @@ def test_frame_is_mnes_and_tight(n_samples, dictionary):
     frame = Frame([n_samples], [dictionary])
     atoms = frame.analyze(signals)
     assert_allclose(frame.split(atoms)[0][0], stft(signals, *dictionary), atol=1e-12)
-    assert_allclose(frame.synthesize(atoms), signals, atol=1e-12)
+    whole = Subframe(frame, *np.indices(atoms.shape).reshape(2, -1))
+    restored = whole.synthesize(atoms.reshape(-1, 1).view(float))
+    assert_allclose(restored[:, 0], signals, atol=1e-12)
     assert np.linalg.norm(atoms) == pytest.approx(np.linalg.norm(signals))
 
 
@@ -132,17 +133,20 @@ def test_gap_is_that_of_a_feasible_dual_point(seed, n_orient, l1_ratio, share):
 @given(
     st.lists(st.sampled_from([3, 9, 20]), min_size=1, max_size=5), st.integers(0, 99)
 )
-def test_blocks_are_the_frame_with_other_pairs_at_zero(lengths, seed):
+def test_subframe_is_the_frame_with_other_atoms_at_zero(lengths, seed):
     rng = np.random.default_rng(seed)
     frame = Frame(lengths, [(8, 2), (4, 2)])
-    used = rng.random((4, len(lengths))) < 0.5
-    blocks = Blocks(frame, used)
+    used = rng.random((4, len(frame.weights))) < rng.choice([0.02, 0.5])
+    used[-1, -1] = True
+    subframe = Subframe(frame, *np.nonzero(used))
     signals = rng.standard_normal((4, 3, sum(lengths)))
-    kept = signals * used.repeat(lengths, axis=1)[:, np.newaxis]
-    atoms = blocks.analyze(signals)
-    assert_allclose(blocks.scatter(atoms), frame.analyze(kept), atol=1e-12)
-    assert_allclose(blocks.gather(frame.analyze(signals)), atoms, atol=1e-12)
-    assert_allclose(blocks.synthesize(atoms), kept, atol=1e-12)
+    atoms = frame.analyze(signals)
+    assert_allclose(frame.magnitudes(signals), np.linalg.norm(atoms, axis=1))
+    values = subframe.analyze(subframe.gather(signals))
+    assert_allclose(values.view(complex), atoms.mT[used], atol=1e-12)
+    adjoint = frame.analyze(np.eye(sum(lengths))).conj().T
+    expected = ((atoms * used[:, np.newaxis]) @ adjoint).real
+    assert_allclose(subframe.scatter(subframe.synthesize(values)), expected, atol=1e-12)
 
 
 def test_conditions_with_sources_of_their_own_reach_the_optimum():
@@ -160,7 +164,7 @@ def test_conditions_with_sources_of_their_own_reach_the_optimum():
 
 
 def test_without_the_l1_norm_it_is_l21(monkeypatch):
-    monkeypatch.setattr(tf_module, "_MIN_CANDIDATES", 2)
+    monkeypatch.setattr(working_set, "_MIN_CANDIDATES", 2)
     gain, data = random_system(1, 8, 30, 3, 12)
     expected = solve_l21(gain, data, 12.0, n_orient=3, tol=1e-13).coef
     for rows in 1500, 0:  # with the step on the amplitudes, and without
@@ -188,6 +192,18 @@ def test_units_do_not_matter_even_when_reweighted(gain_unit, data_unit):
     )
     assert_array_equal(scaled.active, pruned.active)
     assert_allclose(scaled.values * gain_unit / data_unit, pruned.values, atol=1e-5)
+
+
+def test_many_more_active_rows_than_channels():
+    gain, data = random_system(5, 3, 12, 3, 16)
+    options = {"l1_ratio": 0.9, "wsize": [4], "tstep": [2], "n_orient": 3}
+    lam = 0.1 * lambda_max(gain, data, "tf", **options)
+    fit = solve_tf(gain, data, lam, tol=1e-9, **options)
+    assert len(fit.values) > 2 * len(data)  # so GᵀG is applied as two factors
+    frame = mne_frame([16], [4], [2])
+    assert dual_norm(gain, fit.dual, frame, 0.9, 3) <= lam * (1 + 1e-10)
+    value = value_at(fit, gain, data, frame, lam, 0.9)
+    assert value == pytest.approx(dual_objective(data, fit.dual), rel=1e-7)
 
 
 def test_empty_estimates():

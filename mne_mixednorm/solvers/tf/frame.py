@@ -8,8 +8,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._utils.checks import check_count
-from ..._utils.typing import Array, Mask
-from ..core.linalg import slices_of
+from ..._utils.typing import Array, Indices
+from ..core.linalg import chunks, slices_of
+from . import kernels
+
+_CHUNK_SIZE = (
+    2**17
+)  # coefficients at a time, so that they stay in the processor's cache
 
 
 def check_dictionaries(wsize: Any, tstep: Any) -> list[tuple[int, int]]:
@@ -50,8 +55,10 @@ class ShortTimeFourier:
         window = np.sin(np.pi * (np.arange(size) + 0.5) / size)
         waves = np.fft.rfft(np.diag(window)) * self.freq_weights
         self.waves = np.ascontiguousarray(waves).view(float)
-        coverage = self._overlap_add(np.tile(window**2, (1, self.n_steps, 1)))[0]
-        self.taper = np.sqrt(weight / (size * coverage))
+        coverage = np.zeros(self.n_padded)
+        for start in range(0, self.n_steps * step, step):
+            coverage[start : start + size] += window**2
+        self.taper = np.sqrt(weight / (size * coverage[self.inside]))
         # The frames of a short signal are mostly padding, so one matrix is faster.
         self.matrix: Array | None = None
         if n_samples <= size:
@@ -70,24 +77,16 @@ class ShortTimeFourier:
         interleaved = frames @ self.waves.astype(signals.dtype, copy=False)
         return interleaved.reshape(len(signals), self.n_steps * (self.size + 2))
 
-    def synthesize(self, interleaved: Array) -> Array:
-        """Apply the adjoint of ``analyze``."""
-        if self.matrix is not None:
-            return interleaved @ self.matrix.T
-        frames = interleaved.reshape(-1, self.size + 2) @ self.waves.T
-        frames = frames.reshape(len(interleaved), self.n_steps, self.size)
-        return self._overlap_add(frames) * self.taper
+    def extents(self) -> Indices:
+        """Return each atom's first sample, its length, and its start in the flat waves.
 
-    def _overlap_add(self, frames: Array) -> Array:
-        padded = np.zeros((len(frames), self.n_padded))
-        # Frames that lie a whole window apart do not overlap, and are added at once.
-        apart = self.size // self.step
-        for first in range(min(apart, self.n_steps)):
-            disjoint = frames[:, first::apart]
-            start = first * self.step
-            stretch = padded[:, start : start + disjoint.shape[1] * self.size]
-            stretch.reshape(disjoint.shape)[...] += disjoint
-        return padded[:, self.inside]
+        The shape is (3, n_atoms). The parts of an atom outside the signal are cut off.
+        """
+        steps, freqs = np.indices((self.n_steps, len(self.freq_weights))).reshape(2, -1)
+        origins = steps * self.step - self.inside.start
+        starts = np.maximum(origins, 0)
+        stops = np.minimum(origins + self.size, len(self.taper))
+        return np.array([starts, stops - starts, freqs * self.size + starts - origins])
 
 
 class Dictionaries:
@@ -109,14 +108,6 @@ class Dictionaries:
         joined = _side_by_side([t.analyze(rows) for t in self.transforms])
         atoms = joined.view(np.result_type(joined, np.complex64))
         return atoms.reshape(*signals.shape[:-1], len(self.weights))
-
-    def synthesize(self, atoms: np.ndarray) -> Array:
-        """Return ZΦᴴ."""
-        rows = atoms.reshape(-1, len(self.weights))
-        signals = np.zeros((len(rows), self.n_samples))
-        for transform, span in zip(self.transforms, self.atoms, strict=True):
-            signals += transform.synthesize(rows[:, span].view(float))
-        return signals.reshape(*atoms.shape[:-1], self.n_samples)
 
     def split(self, atoms: np.ndarray) -> list[np.ndarray]:
         """Return for each dictionary MNE's layout, (..., n_freqs, n_steps)."""
@@ -141,6 +132,30 @@ class Batch(NamedTuple):
         return values.reshape(*values.shape[:-1], self.n_conditions, size)
 
 
+class AtomTable:
+    """Every atom as a stretch of a windowed wave, times a stretch of a taper.
+
+    Few atoms of an estimate are not zero, so it is quicker to apply them one by one.
+    """
+
+    def __init__(self, batches: Sequence[Batch]) -> None:
+        waves = np.empty(0, complex)
+        self.tapers = np.empty(0)
+        extents = []
+        for batch in batches:
+            of_condition = []
+            for transform in batch.dictionaries.transforms:
+                starts, lengths, wave_starts = transform.extents()
+                in_waves = len(waves) + wave_starts
+                in_tapers = len(self.tapers) + starts
+                of_condition.append([starts, lengths, in_waves, in_tapers])
+                waves = np.r_[waves, transform.waves.view(complex).T.ravel()]
+                self.tapers = np.r_[self.tapers, transform.taper]
+            extents += batch.n_conditions * of_condition
+        self.extents = np.hstack(extents)
+        self.waves = np.array([waves.real, waves.imag])
+
+
 class Frame:
     """Φ, with ΦΦᴴ = I: every dictionary on every condition.
 
@@ -151,7 +166,7 @@ class Frame:
     def __init__(
         self, lengths: Sequence[int], dictionaries: Sequence[tuple[int, int]]
     ) -> None:
-        self.n_samples = sum(lengths)
+        self.samples = slices_of(lengths)  # of each condition
         self.batches = []
         self.weights = np.empty(0)  # of each atom in the l1 norm
         atom_starts: list[int] = []
@@ -167,6 +182,7 @@ class Frame:
             self.batches.append(Batch(shared, count, samples, atoms))
             first_sample = samples.stop
         self.atom_starts = np.array(atom_starts)  # each condition's first atom
+        self.table = AtomTable(self.batches)
 
     def analyze(self, signals: np.ndarray) -> np.ndarray:
         """Return XΦ, in the precision of X."""
@@ -176,13 +192,14 @@ class Frame:
         ]
         return _side_by_side([_merge_conditions(part) for part in parts])
 
-    def synthesize(self, atoms: np.ndarray) -> Array:
-        """Return ZΦᴴ."""
-        parts = [
-            batch.dictionaries.synthesize(batch.by_condition(atoms[..., batch.atoms]))
-            for batch in self.batches
-        ]
-        return _side_by_side([_merge_conditions(part) for part in parts])
+    def magnitudes(self, signals: np.ndarray) -> Array:
+        """Return the norms of XΦ over orientations, (n_sources, n_atoms)."""
+        n_sources, n_orient, _ = signals.shape
+        sizes = np.empty((n_sources, len(self.weights)), signals.dtype)
+        step = max(_CHUNK_SIZE // (n_orient * len(self.weights)), 1)
+        for chunk in chunks(n_sources, step):
+            kernels.magnitudes(self.analyze(signals[chunk]), sizes[chunk])
+        return sizes
 
     def split(self, atoms: np.ndarray) -> list[list[np.ndarray]]:
         """Return by condition and dictionary MNE's layout, (..., n_freqs, n_steps)."""
@@ -193,66 +210,60 @@ class Frame:
         ]
 
 
-class Blocks:
-    """A frame on some pairs of a source and a condition. All other pairs are zero.
+class Subframe:
+    """Some atoms of a frame, each for one source. All other coefficients are zero.
 
-    ``used`` is (n_sources, n_conditions). Coefficients have shape (n_blocks, n_orient,
-    n_atoms), where those of shorter conditions are padded with zeros.
+    Coefficients have shape (n_entries, 2 * n_orient), with real and imaginary parts in
+    turn. Signals are kept only for the blocks, or pairs of a condition and a source, that
+    have atoms. They have shape (n_blocks, n_orient, n_samples), are sorted by condition,
+    and are padded to the longest one.
     """
 
-    def __init__(self, frame: Frame, used: Mask) -> None:
+    def __init__(self, frame: Frame, sources: Indices, atoms: Indices) -> None:
         self.frame = frame
-        self.n_sources = len(used)
-        conditions, self.sources = np.nonzero(used.T)
-        self.n_atoms = max(len(b.dictionaries.weights) for b in frame.batches)
-        self._parts = []
-        spans = slices_of([batch.n_conditions for batch in frame.batches])
-        for batch, span in zip(frame.batches, spans, strict=True):
-            rows = slice(*np.searchsorted(conditions, [span.start, span.stop]))
-            in_blocks = np.s_[rows, :, : len(batch.dictionaries.weights)]
-            in_batch = np.s_[self.sources[rows], :, conditions[rows] - span.start]
-            self._parts.append((batch, in_blocks, in_batch))
+        conditions = np.searchsorted(frame.atom_starts, atoms, side="right") - 1
+        used = np.zeros((len(frame.samples), sources.max(initial=-1) + 1), bool)
+        used[conditions, sources] = True
+        self.sources = np.nonzero(used)[1]  # of each block
+        self.blocks = slices_of(used.sum(axis=1).tolist())  # of each condition
+        rows = used.cumsum().reshape(used.shape)[conditions, sources] - 1
+        self._where = kernels.Placement(rows, *frame.table.extents.take(atoms, axis=1))
 
-    def gather(self, atoms: np.ndarray) -> np.ndarray:
-        """Take the blocks from the frame's coefficients."""
-        blocks = self._zeros(atoms.shape[1], atoms.dtype)
-        for batch, in_blocks, in_batch in self._parts:
-            blocks[in_blocks] = batch.by_condition(atoms[..., batch.atoms])[in_batch]
-        return blocks
+    def zeros(self, n_orient: int) -> Array:
+        """Return signals that are zero."""
+        longest = max(batch.dictionaries.n_samples for batch in self.frame.batches)
+        return np.zeros((len(self.sources), n_orient, longest))
 
-    def scatter(self, blocks: np.ndarray) -> np.ndarray:
-        """Undo ``gather``."""
-        shape = self.n_sources, blocks.shape[1], len(self.frame.weights)
-        atoms = np.zeros(shape, blocks.dtype)
-        for batch, in_blocks, in_batch in self._parts:
-            batch.by_condition(atoms[..., batch.atoms])[in_batch] = blocks[in_blocks]
-        return atoms
+    def analyze(self, signals: Array) -> Array:
+        """Return these atoms' part of XΦ."""
+        table = self.frame.table
+        values = np.empty((len(self._where.rows), 2 * signals.shape[1]))
+        kernels.analyze(signals, self._where, table.waves, table.tapers, values)
+        return values
 
-    def analyze(self, signals: Array) -> np.ndarray:
-        """Return the blocks of XΦ."""
-        parts = [
-            batch.dictionaries.analyze(
-                batch.by_condition(signals[..., batch.samples])[in_batch]
-            )
-            for batch, _, in_batch in self._parts
-        ]
-        if len(parts) == 1:
-            return parts[0]
-        blocks = self._zeros(signals.shape[1], complex)
-        for part, (_, in_blocks, _) in zip(parts, self._parts, strict=True):
-            blocks[in_blocks] = part
-        return blocks
-
-    def synthesize(self, blocks: np.ndarray) -> Array:
-        """Return ZΦᴴ, (n_sources, n_orient, n_samples)."""
-        signals = np.zeros((self.n_sources, blocks.shape[1], self.frame.n_samples))
-        for batch, in_blocks, in_batch in self._parts:
-            courses = batch.dictionaries.synthesize(blocks[in_blocks])
-            batch.by_condition(signals[..., batch.samples])[in_batch] = courses
+    def synthesize(self, values: Array) -> Array:
+        """Return the blocks of ZΦᴴ."""
+        table = self.frame.table
+        signals = self.zeros(values.shape[1] // 2)
+        kernels.synthesize(values, self._where, table.waves, table.tapers, signals)
         return signals
 
-    def _zeros(self, n_orient: int, dtype: Any) -> np.ndarray:
-        return np.zeros((len(self.sources), n_orient, self.n_atoms), dtype)
+    def gather(self, courses: Array) -> Array:
+        """Take the blocks from whole time courses, (n_sources, n_orient, n_samples)."""
+        signals = self.zeros(courses.shape[1])
+        for blocks, samples in zip(self.blocks, self.frame.samples, strict=True):
+            part = courses[self.sources[blocks], :, samples]
+            signals[blocks, :, : part.shape[2]] = part
+        return signals
+
+    def scatter(self, signals: Array) -> Array:
+        """Undo ``gather``, up to the last source that has atoms."""
+        n_sources = self.sources.max(initial=-1) + 1
+        courses = np.zeros((n_sources, signals.shape[1], self.frame.samples[-1].stop))
+        for blocks, samples in zip(self.blocks, self.frame.samples, strict=True):
+            length = samples.stop - samples.start
+            courses[self.sources[blocks], :, samples] = signals[blocks, :, :length]
+        return courses
 
 
 def _merge_conditions(values: np.ndarray) -> np.ndarray:
