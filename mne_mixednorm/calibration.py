@@ -159,6 +159,9 @@ FOCI_MISFIT = 0.1
 SENSOR_ERROR = 0.035
 # That of an electrode over that of a coil, whose place is known better.
 ELECTRODE_ERROR_RATIO = 1.6
+# Divides the log likelihood that the noise covariance gives the coregistration. It covers
+# the errors on those cortices, and how much real magnetometers and gradiometers disagree.
+BACKGROUND_TEMPERATURE = 5.0
 # The deviation of currents off the normals: in fine candidates, and in coarse ones.
 PATCH_LOOSENESS_LEVELS = (0.01, 0.08, 0.5)
 PATCH_SEARCH_LOOSENESS = 0.3

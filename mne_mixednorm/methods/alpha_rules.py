@@ -15,7 +15,6 @@ from ..noise.model import SIGNIFICANCE, Noise
 from ..results.records import Selection
 from ..solvers.core import model_error
 from ..solvers.core.linalg import fields_of
-from ..solvers.patches.sensors import spatial_basis
 from .diagnostics import any_detected, warn_diluted, warn_if_background
 from .problem import Problem, Run
 
@@ -158,7 +157,9 @@ def _model_errors(run: Run) -> Iterator[tuple[Array, Array]]:
     (n_components, rank, n_dims), and their time courses, (n_samples, n_components).
     """
     fields = _subset(fields_of(run.gain, run.n_orient))
-    basis = spatial_basis(fields, run.noise.whiten(np.eye(len(run.gain))))[:, :_N_DIMS]
+    basis = model_error.spatial_basis(fields, run.noise.whiten(np.eye(len(run.gain))))[
+        :, :_N_DIMS
+    ]
     fields = fields @ basis
     sensors = run.model.sensors
     unwhitened = sensors.fields.reshape(-1, sensors.fields.shape[2])

@@ -14,6 +14,9 @@ Each condition has a noise source: the differences between its trials, or a base
 5. The uncertainty of the level gives the degrees of freedom of the tests for a response
    (``_total_dof``, ``_detect_response``).
 
+That level may include weak responses. A method that models those takes the ``background`` of
+the diagnostics instead (``_background``).
+
 ``model.py`` defines the two levels, ``variance`` and ``power``.
 """
 
@@ -103,6 +106,8 @@ class NoiseDiagnostics(NamedTuple):
     variance_growth: float = 1.0  # the window's variance over the noise source's
     # There are no trials and no baseline, and the residual looks like brain activity.
     unmeasured_background: bool = False
+    # The part of the noise that the noise source and drift explain, if there is a source.
+    background: ConditionNoise | None = None
 
 
 class _SpatialCov(NamedTuple):
@@ -120,6 +125,8 @@ class _Bounds(NamedTuple):
     lower: ConditionNoise
     max_variance: float
     autocorr_time: float  # in samples
+    max_fast_ratio: float = 1.0  # of the noise without drift, over the lower bound
+    n_lags: int = 1  # that the noise source is long enough to show
 
 
 def estimate_noise(
@@ -145,6 +152,7 @@ def estimate_noise(
         white = noise.whiten(window)
         residual = _dipole_residual(white, white_subset, spatial.root)
         unmeasured_background = False
+        background = None
         if isinstance(source, NoSamples):
             estimate, mismatch = _from_noise_cov(source, window, residual, stated)
             nyquist_interval = max(0.5 / source.cutoff, 1)
@@ -164,6 +172,7 @@ def estimate_noise(
                 stated=stated,
             )
             estimate = _clip(residual, bounds.lower, bounds.max_variance)
+            background = _background(estimate, bounds)
             mismatch = (bounds.lower.power or 0) / stated.power
 
         dim_to_sample_ratio = float(stated.dim_to_sample_ratio * bounds.autocorr_time)
@@ -178,6 +187,7 @@ def estimate_noise(
                 dim_to_sample_ratio=dim_to_sample_ratio,
                 variance_growth=estimate.variance / bounds.lower.variance,
                 unmeasured_background=unmeasured_background,
+                background=background,
             )
         )
     return noise, diagnostics
@@ -280,6 +290,14 @@ def _bounds(
     correlation_time = autocorr_time(lags[:size])
     power = float(np.mean(source.samples[..., quiet] ** 2))
 
+    # noise_cov, too, may be overfitted to these samples. With q dimensions to an independent
+    # sample, new samples then have about 1 / (1 − q)² times their whitened variance. Samples
+    # with more than the stated power show that much of the increase already.
+    overfit = 1 / max(1 - stated.dim_to_sample_ratio * correlation_time, 0.01) ** 2
+    overfit = max(overfit / max(power / stated.power, 1), 1)
+    max_fast_ratio = max(overfit * max_variance / lags[0], 1)
+
+    drift = 0.0
     if isinstance(source, Trials):
         # The contrasts reach beyond the window. If they are larger inside it, use that level.
         growth = max(np.mean(rows[:, source.window] ** 2) / np.mean(rows**2), 1)
@@ -287,13 +305,15 @@ def _bounds(
         power *= growth
         max_variance *= growth
     else:
-        max_variance += _drift_variance(rows[:, quiet], source.distance)
-    # noise_cov, too, may be overfitted to these samples. With q dimensions to an independent
-    # sample, new samples then have about 1 / (1 − q)² times their whitened variance.
-    max_variance /= max(1 - stated.dim_to_sample_ratio * correlation_time, 0.01) ** 2
+        drift = _drift_variance(rows[:, quiet], source.distance)
     dof = n_repeats * n_directions * quiet.sum() / correlation_time
-    lower = ConditionNoise(n_samples, lags[:n_samples], power, dof)
-    return _Bounds(lower, max(max_variance, lags[0]), correlation_time)
+    return _Bounds(
+        lower=ConditionNoise(n_samples, lags[:n_samples], power, dof),
+        max_variance=max(overfit * (max_variance + drift), lags[0]),
+        autocorr_time=correlation_time,
+        max_fast_ratio=max_fast_ratio,
+        n_lags=(size + 1) // 2,
+    )
 
 
 def _drift_variance(rows: Array, distance: int) -> float:
@@ -336,6 +356,22 @@ def _clip(
     power = lower.power + weight * max(residual.power - lower.power, 0)
     dof = 1 / ((1 - weight) ** 2 / lower.dof + weight**2 / residual.dof)
     return ConditionNoise(lower.n_samples, lags, power, dof)
+
+
+def _background(noise: ConditionNoise, bounds: _Bounds) -> ConditionNoise:
+    """Remove from the noise what changes faster than the noise source allows.
+
+    Drift adds little to the difference between near samples. So where the variogram exceeds
+    the noise source's, the residual holds responses that were too weak to be projected out.
+    """
+    lags = noise.autocovariance
+    lower = bounds.lower.autocovariance
+    excess = (lags[0] - lags) - bounds.max_fast_ratio * (lower[0] - lower)
+    excess = np.maximum(excess[: bounds.n_lags], 0)
+    # The lags beyond those of the noise source are drift, and stay.
+    removed = min(excess[-1], lags[0] - lower[0]) - excess
+    removed = np.pad(removed, (0, len(lags) - len(excess)), mode="edge")
+    return replace(noise, autocovariance=lags - removed)
 
 
 def _from_noise_cov(

@@ -68,6 +68,21 @@ def test_drift_that_a_corrected_baseline_hides_is_found(gain_subset, start, size
     assert np.mean(spectra, axis=0)[0] == pytest.approx(expected[-1], rel=0.3)
 
 
+def test_the_background_leaves_out_a_fast_residual(gain_subset, rng):
+    epoch = one_over_f(rng, (N, 200))
+    epoch -= epoch[:, :60].mean(axis=1, keepdims=True)
+    noise = epoch[:, 160:190]
+    # A burst in so many directions that no dipole explains it.
+    burst = 2 * noise.std() * np.outer(rng.standard_normal(N), np.sin(np.arange(30)))
+    source = Baseline(epoch[np.newaxis, :, :60], 160)
+    variograms = []
+    for window in (noise, noise + burst):
+        _, [diagnostics] = estimate_noise([window], [source], gain_subset, STATED)
+        lags = diagnostics.background.autocovariance
+        variograms.append(lags[0] - lags[1:6])
+    assert np.all(variograms[1] < 1.5 * variograms[0])
+
+
 @pytest.mark.parametrize("n_contrasts", [1, 40])
 def test_background_that_whitening_has_left_is_found(gain_subset, n_contrasts, rng):
     brain = gain_subset.eigenvectors * np.sqrt(0.05 + gain_subset.eigenvalues)

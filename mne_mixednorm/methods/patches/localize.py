@@ -188,6 +188,8 @@ def _search(model: PatchModel, runs: list[Run]) -> Iterator[_Result]:
             # Unlike a Bayes factor, the shared test allows for poorly known noise.
             if not detection.found and (condition.rhythm or detection.p_value >= 1):
                 data = np.zeros_like(data)
+            if detection.found:  # the patches and the diffuse term model the rest
+                noise = run.diagnostics[k].background or noise
             white.append(noise.whiten(data) / np.sqrt(noise.variance))
     detected = [item.detection.found for run in runs for item in run.diagnostics]
     found, search = model.search(gains, white, detected)

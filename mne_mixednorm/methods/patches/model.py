@@ -1,7 +1,7 @@
 """The patch model of one head: its dictionary, gain columns and priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,16 +11,18 @@ from ..._utils.typing import Array, Indices
 from ...model.anatomy import is_template
 from ...model.source_space import SourceCells, source_cells, source_edges
 from ...solvers.core.linalg import fields_of, one_thread
+from ...solvers.core.model_error import spatial_basis
 from ...solvers.patches.dictionary import Disks
 from ...solvers.patches.response import FoundPatch
 from ...solvers.patches.search import PatchSearch, Settings
-from ...solvers.patches.self_calibration import gain_correction
+from ...solvers.patches.self_calibration import gain_correction, shift_likelihood
 from ...solvers.patches.sensors import (
+    NO_LIKELIHOOD,
+    SCREEN_DIMS,
     Sensors,
     correction_motion,
     motions,
     skull_motion,
-    spatial_basis,
 )
 from ..problem import Run
 
@@ -136,7 +138,37 @@ class PatchModel:
             unwhitened,
             is_eeg,
         )
-        return ReducedGain(basis, sensors)
+        likelihood = run.model.gain_cache.get(
+            "shift", lambda: self._shift_likelihood(run, correction), *self.key
+        )
+        return ReducedGain(basis, replace(sensors, shift_likelihood=likelihood))
+
+    def _shift_likelihood(self, run: Run, correction: Array) -> tuple[Array, Array]:
+        """Return what the MEG channels of noise_cov say of the coregistration.
+
+        In EEG, a wrong skull and misplaced electrodes change the background as a shift does.
+        """
+        whitener = run.model.sensors.whitener
+        is_meg = ~whitener.is_eeg
+        on_cortex = np.isfinite(self.cells.areas)
+        if is_meg.sum() < 2 or not on_cortex.any():
+            return NO_LIKELIHOOD
+        corrected = (np.eye(len(correction)) + correction)[is_meg]
+        fields = fields_of(run.gain, run.n_orient)
+        subset = fields[:: len(fields) // 1000 + 1] @ corrected.T
+        basis = spatial_basis(subset, np.eye(len(corrected)))[:, :SCREEN_DIMS]
+        gain = (run.gain.T @ (corrected.T @ basis)).astype(np.float32)
+        gain = gain.reshape(-1, run.n_orient, basis.shape[1])[self.rows]
+        points = self.cells.source_mesh.points
+        normals = (self.axes @ self.cells.normals[..., np.newaxis]).mT
+        moves = motions(gain, self.axes, points - _HEAD_CENTRE)
+        return shift_likelihood(
+            (normals.astype(np.float32) @ gain)[on_cortex, 0],
+            gain[on_cortex][::3].reshape(-1, basis.shape[1]),
+            points[on_cortex],
+            basis.T @ whitener.matrix[is_meg] * whitener.typical_std,
+            self.coregistration_factor * moves,
+        )
 
     @one_thread()  # its matrices are small, and threads slow them by half
     def search(

@@ -21,6 +21,8 @@ from scipy.linalg import lapack
 from ... import calibration
 from ..._utils.typing import Array, Mask
 
+_DISCARDED_ENERGY = 1e-3  # of the lead fields; far less than any model's error
+_MAX_DIMS = 120  # further directions hold model error rather than signal
 _PRIOR_DOF = 4  # the prior on δ² counts as this many observations
 _N_ITER, _N_ITER_WARM = 6, 3
 _MIN_SHARE = 0.01  # of a component's energy, with which a variance starts at the least
@@ -137,6 +139,20 @@ def fit_variances(
     return VarianceFit(
         variances, covariances, precisions, float(log_likelihood), sums, share
     )
+
+
+def spatial_basis(subset: Array, whitener: Array) -> Array:
+    """Return a map, (n_channels, n_dims), that whitens and keeps nearly all of a gain.
+
+    ``subset`` is (n_sources, n_orient, n_channels), for evenly spread sources. The
+    strongest direction comes first.
+    """
+    subset = (subset.reshape(-1, len(whitener)) @ whitener.T).reshape(subset.shape)
+    subset /= np.linalg.norm(subset, axis=(1, 2), keepdims=True) + 1e-300
+    rows = subset.reshape(-1, len(whitener))
+    energies, axes = np.linalg.eigh(rows.T @ rows)
+    n_kept = np.sum(np.cumsum(energies) > _DISCARDED_ENERGY * energies.sum())
+    return whitener.T @ axes[:, ::-1][:, : min(n_kept, _MAX_DIMS)]
 
 
 def strong_components(data: Array, max_count: int) -> tuple[Array, Array]:

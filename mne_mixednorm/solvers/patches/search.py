@@ -4,8 +4,8 @@ Each condition is reduced to a ``Response``. Then passes run over the conditions
 
 1. Add coarse patches greedily, and try a mirrored pair in place of the first. Refine each
    patch, which also places the head.
-2. With the head in place, drop the patches that lack evidence and look for further ones.
-3. Give each patch ovals and displaced disks.
+2. With the head in place, look for further ones.
+3. Give each patch ovals and displaced disks. Only then drop the patches that lack evidence.
 4. Weigh each patch again, given the others, until the head stays in place.
 """
 
@@ -32,7 +32,8 @@ _N_SCREENED = 400  # coarse candidates that a patch keeps from the screen
 _N_REWEIGHED = 1200  # fine candidates that the last passes keep
 _LOOKAHEAD = 2  # further patches to try after one that does not pay for itself
 _HOPELESS = -1.5  # a log Bayes factor at which the lookahead stops
-_MOSTLY_DIFFUSE = 0.75  # a share at which it goes on regardless
+_MAX_DIFFUSE = 0.2  # a diffuse share above which it goes on regardless
+_PROVISIONAL = 1 / 3  # the share of the final evidence that keeps a patch in the search
 _ANCHOR_COST = np.log(20)  # a pair's anchors are one of about so many regions of a side
 _MAX_PASSES = 4
 _LOCAL_REACH, _REFINE_REACH = 0.02, 0.045  # metres, of stray currents and of fine disks
@@ -95,7 +96,7 @@ class PatchSearch:
         # Strongest first, so that the order of the conditions does not matter.
         active.sort(key=lambda response: -response.energy)
         with progress_bar(3 * len(active), "Patches") as bar:
-            for step in (self._grow, self._revise, self._add_variants):
+            for step in (self._grow, self._revise, self._finish):
                 for response in active:
                     step(response)
                     bar.update()
@@ -118,7 +119,14 @@ class PatchSearch:
         count = len(self.responses[0].sensors.motions)
         sizes = posterior.size_prior(self.disks.radii)
         odds = np.outer(self.settings.head_type_prior, sizes)
-        total = GaussianFactor(np.eye(count), np.zeros(count), np.log(odds))
+        precision, information = np.eye(count), np.zeros(count)
+        for response in self.responses:
+            # All runs show the same background, so they count once together.
+            matrix, vector = response.sensors.shift_likelihood
+            size = len(vector)
+            precision[:size, :size] += matrix / len(self.responses)
+            information[:size] += vector / len(self.responses)
+        total = GaussianFactor(precision, information, np.log(odds))
         for response in self.responses:
             for patch in response.patches:
                 if patch is not without and patch.factor is not None:
@@ -132,15 +140,15 @@ class PatchSearch:
     # --- How many patches there are ---
 
     def _revise(self, response: Response) -> None:
-        """Judge the patches with the head in place, and add more while they last."""
+        """With the head in place, add patches while they last."""
         for index, patch in enumerate(response.patches):
             self._update(response, index, patch.fields)
-        self._prune(response)
+        self._prune(response, final=False)
         for _ in range(self.settings.max_patches):
             count = len(response.patches)
             self._grow(response)
             if len(response.patches) > count:
-                self._prune(response)
+                self._prune(response, final=False)
             if len(response.patches) <= count:
                 break
 
@@ -148,12 +156,10 @@ class PatchSearch:
         """Add coarse patches while the evidence lasts, and refine them."""
         self._place(response)
         is_first = not response.patches
-        # A coarse patch fits worse than it will once refined, so it needs less.
-        needed = calibration.MIN_PATCH_EVIDENCE / 3
         state = best = response.current()
         while True:
             # Many patches together look diffuse, and only pay once most are found.
-            persist = is_first and best.fit.diffuse_share > _MOSTLY_DIFFUSE
+            persist = is_first and state.fit.diffuse_share > _MAX_DIFFUSE
             n_unpaid = len(state.patches) - len(best.patches)
             if n_unpaid > (_LOOKAHEAD if is_first else 0) and not persist:
                 break
@@ -169,6 +175,9 @@ class PatchSearch:
                 options += self._split(response, state)
             if not options:
                 break
+            needed = _PROVISIONAL * calibration.MIN_PATCH_EVIDENCE
+            if best.fit.diffuse_share > _MAX_DIFFUSE:
+                needed = 0.0
             state = max(options, key=partial(_net_evidence, needed=needed))
             if _net_evidence(state, needed) > _net_evidence(best, needed):
                 best = state
@@ -177,7 +186,16 @@ class PatchSearch:
             if patch.factor is None:
                 self._update(response, index, None)
 
-    def _prune(self, response: Response) -> None:
+    def _finish(self, response: Response) -> None:
+        """Give the patches all their shapes, and then judge them.
+
+        While some patches are missing or fit poorly, the diffuse term stands for those, and
+        explains the others nearly as well. So a true patch may show its evidence only now.
+        """
+        self._add_variants(response)
+        self._prune(response, final=True)
+
+    def _prune(self, response: Response, *, final: bool) -> None:
         """Drop patches until each beats the diffuse term. The last one always stays."""
         while True:
             whole = response.current()
@@ -190,7 +208,8 @@ class PatchSearch:
                 evidence = whole.evidence - reduced[-1].evidence
                 response.patches[index] = replace(patch, evidence=evidence)
             # Model error is only roughly Gaussian, so evidence against it counts for less.
-            needed = calibration.MIN_PATCH_EVIDENCE * (1 + whole.fit.error_share)
+            factor = 1 + whole.fit.error_share if final else _PROVISIONAL
+            needed = factor * calibration.MIN_PATCH_EVIDENCE
             best = max(reduced, key=partial(_net_evidence, needed=needed))
             if _net_evidence(best, needed) <= _net_evidence(whole, needed):
                 return

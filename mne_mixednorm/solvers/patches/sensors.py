@@ -16,14 +16,13 @@ from ..._utils.typing import Array, Indices, Mask
 from ..core.model_error import ModelError
 from .dictionary import Candidates, Disks
 
-_DISCARDED_ENERGY = 1e-3  # of the lead fields; far less than any model's error
-_MAX_DIMS = 120  # further directions hold model error rather than signal
-_SCREEN_DIMS = 64  # in which all coarse candidates are scanned
+SCREEN_DIMS = 64  # in which all coarse candidates are scanned
 # Prior deviations along each axis: metres, radians, and a share of the head's size.
 # Ordinary for a coregistration, and not fitted.
 _MOTION_STD = np.repeat([0.0025, 0.025, 0.025], [3, 3, 1])
 # A skull that conducts twice as well as assumed dilates the brain by about this much.
 _SKULL_DILATION = 0.1
+NO_LIKELIHOOD: tuple[Array, Array] = np.zeros((0, 0)), np.zeros(0)
 _N_ANCHORS, _N_NEIGHBOURS = 600, 40
 _MAX_NEIGHBOURHOOD = 0.03  # metres: beyond it, the gain is far from linear in position
 
@@ -88,6 +87,8 @@ class Sensors:
     coarse: Fields  # of the dictionary's coarse candidates, whatever their prior
     screen: Fields  # the same in fewer dimensions
     pairs: Fields  # in those dimensions, the free columns of both disks of each pair
+    # What the noise says of the first entries of θ: a precision, and that times the mean.
+    shift_likelihood: tuple[Array, Array] = NO_LIKELIHOOD
 
     @classmethod
     def of(
@@ -108,25 +109,11 @@ class Sensors:
             scales[1:] = calibration.PATCH_LOOSENESS_LEVELS[1]
         parts = [scales * columns for columns in by_radius]
         diffuse = np.concatenate([x / (np.linalg.norm(x) or 1) for x in parts])
-        screen = coarse.truncated(_SCREEN_DIMS)
+        screen = coarse.truncated(SCREEN_DIMS)
         both = np.concatenate([screen.dipoles(side) for side in disks.pairs.T], axis=1)
         pairs = Fields(disks.coarse[disks.pairs[:, 0]], both, np.vecdot(both, both).T)
         model_error = ModelError.of(whitener, fields, diffuse, is_eeg)
         return cls(gain, moves, model_error, coarse, screen, pairs)
-
-
-def spatial_basis(subset: Array, whitener: Array) -> Array:
-    """Return a map, (n_channels, n_dims), that whitens and keeps nearly all of a gain.
-
-    ``subset`` is (n_sources, n_orient, n_channels), for evenly spread sources. The
-    strongest direction comes first.
-    """
-    subset = (subset.reshape(-1, len(whitener)) @ whitener.T).reshape(subset.shape)
-    subset /= np.linalg.norm(subset, axis=(1, 2), keepdims=True) + 1e-300
-    rows = subset.reshape(-1, len(whitener))
-    energies, axes = np.linalg.eigh(rows.T @ rows)
-    n_kept = np.sum(np.cumsum(energies) > _DISCARDED_ENERGY * energies.sum())
-    return whitener.T @ axes[:, ::-1][:, : min(n_kept, _MAX_DIMS)]
 
 
 def motions(gain: Array, axes: Array, positions: Array) -> Array:
@@ -150,7 +137,7 @@ def motions(gain: Array, axes: Array, positions: Array) -> Array:
     terms = np.insert(offsets, 0, 1, axis=2)
     design = np.einsum("ant,anod->anotd", terms, axes[near]).reshape(len(near), -1, 12)
     # Flat cortex or fixed orientations make the design singular, hence the ridge.
-    inverse = np.linalg.solve(design.mT @ design + 0.01 * np.eye(12), design.mT)
+    inverse = np.linalg.inv(design.mT @ design + 0.01 * np.eye(12)) @ design.mT
     local = inverse.astype(gain.dtype) @ gain[near].reshape(len(near), -1, n_channels)
     local = local.reshape(len(near), 4, 3, n_channels).astype(float)
     local /= np.linalg.norm(local[:, :1], axis=(2, 3), keepdims=True) + 1e-300
