@@ -247,7 +247,7 @@ GROUP_SIGNED_POWER = 2.0
 # The scatters that the posterior of the centre weighs, model error included.
 GROUP_SCATTERS = (0.006, 0.009, 0.013)
 # The error along each axis that all people's forwards share, in metres.
-GROUP_SHARED_ERROR = 0.004
+GROUP_SHARED_ERROR = 0.005
 # The standard deviation of the logarithm of an effect's energy, between people.
 GROUP_ENERGY_SPREAD = 0.65
 # The probability that a person without the effect has a source elsewhere.

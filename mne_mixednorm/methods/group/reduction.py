@@ -12,13 +12,14 @@ from ..._utils.checks import check_type
 from ..._utils.log import use_level
 from ..._utils.typing import Array, Indices
 from ...model.gain import Priors
-from ...model.model import Cache, Model
+from ...model.model import Cache, Model, WhitenedModel
 from ...model.source_space import mri_transform
 from ...observation.observation import Observation, Window
 from ...observation.recording import read_conditions
 from ...observation.replicates import Replicates, null_covariance, read_replicates
 from ...observation.responses import Responses
 from ...solvers.core.linalg import one_thread
+from ...solvers.core.self_calibration import gain_correction
 from ...solvers.group.person import Person, PowerPerson
 from ..pipeline import whiten_for
 
@@ -109,7 +110,7 @@ def _reduce(observation: Observation, model: Model, window: Window) -> ReducedCo
     values = basis @ replicates.values
     if replicates.is_power:
         values = values @ basis.T
-    whitener = basis @ replicates.whitener @ whitened.whitener
+    whitener = basis @ replicates.whitener @ _gain_whitener(whitened)
     rows, matrix = whitened.sensors.spatial_filter
     if matrix is not None:
         whitener = whitener @ matrix
@@ -123,6 +124,20 @@ def _reduce(observation: Observation, model: Model, window: Window) -> ReducedCo
         rows,
         info["sfreq"],
     )
+
+
+def _gain_whitener(model: WhitenedModel) -> Array:
+    """Return the whitener for lead fields, corrected for the errors of the sensors.
+
+    Whitening amplifies those errors. They look like fine detail in the field, which draws
+    a dipole towards the sensors.
+    """
+    whitener = model.sensors.whitener
+    fields = model.sensors.fields.reshape(-1, whitener.matrix.shape[1])
+    correction = gain_correction(
+        whitener.matrix, whitener.is_eeg, whitener.typical_std, fields
+    )
+    return model.whitener + correction @ model.whitener
 
 
 def _main_directions(fields: Array) -> Array:

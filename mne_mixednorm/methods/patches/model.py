@@ -12,10 +12,10 @@ from ...model.anatomy import is_template
 from ...model.source_space import SourceCells, source_cells, source_edges
 from ...solvers.core.linalg import fields_of, one_thread
 from ...solvers.core.model_error import spatial_basis
+from ...solvers.core.self_calibration import gain_correction, shift_likelihood
 from ...solvers.patches.dictionary import Disks
 from ...solvers.patches.response import FoundPatch
 from ...solvers.patches.search import PatchSearch, Settings
-from ...solvers.patches.self_calibration import gain_correction, shift_likelihood
 from ...solvers.patches.sensors import (
     NO_LIKELIHOOD,
     SCREEN_DIMS,

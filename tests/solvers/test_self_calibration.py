@@ -9,7 +9,7 @@ from recordings import normal_gain
 from mne_mixednorm import calibration
 from mne_mixednorm.datasets.sensors import template_info
 from mne_mixednorm.solvers.core.model_error import spatial_basis
-from mne_mixednorm.solvers.patches.self_calibration import (
+from mne_mixednorm.solvers.core.self_calibration import (
     gain_correction,
     shift_likelihood,
 )
