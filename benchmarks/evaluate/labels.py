@@ -28,10 +28,8 @@ OURS = {
     "l21": "l21",
     "Gamma-MAP": "gamma_map",
 }
-# To save time, only patches and sLORETA run in every scenario. The other maps run in four,
-# and the methods that look for dipoles in one.
+# To save time, only patches and sLORETA run in every scenario. The others run in these.
 MAIN_SCENARIOS = ["fingers, SNR 10", "extents, SNR 10", "diffuse", "template"]
-DIPOLE_SCENARIOS = ["extents, SNR 10"]
 DIPOLE_METHODS = ["l21", "Gamma-MAP", "mixed_norm", "gamma_map", "Dipole fit"]
 THRESHOLDS = np.r_[0.2:0.79:0.05, 0.8:0.99:0.02].round(2)
 BINS = 0.05, 1 / 3, 2 / 3, 1.01
@@ -188,8 +186,7 @@ PEERS = {
 
 
 def where_planned(name: str, method: Callable, case: Experiment) -> dict:
-    planned = DIPOLE_SCENARIOS if name in DIPOLE_METHODS else MAIN_SCENARIOS
-    if name in ("Patches", "sLORETA") or case.scenario in planned:
+    if name in ("Patches", "sLORETA") or case.scenario in MAIN_SCENARIOS:
         return method(case) | {"ran": True}
     return {"ran": False}
 

@@ -157,9 +157,8 @@ def _model_errors(run: Run) -> Iterator[tuple[Array, Array]]:
     (n_components, rank, n_dims), and their time courses, (n_samples, n_components).
     """
     fields = _subset(fields_of(run.gain, run.n_orient))
-    basis = model_error.spatial_basis(fields, run.noise.whiten(np.eye(len(run.gain))))[
-        :, :_N_DIMS
-    ]
+    noise_whitener = run.noise.whiten(np.eye(len(run.gain)))
+    basis = model_error.spatial_basis(fields, noise_whitener)[:, :_N_DIMS]
     fields = fields @ basis
     sensors = run.model.sensors
     unwhitened = sensors.fields.reshape(-1, sensors.fields.shape[2])

@@ -87,7 +87,8 @@ def _warn_of_mismatch(run: Run, condition: Condition, item: NoiseDiagnostics) ->
         cause = "noise_cov is ad hoc, or else nave is not the number of trials"
     elif ratio < 1 and condition.nave == 1:
         cause = (
-            "nave is 1, as for an EvokedArray unless told, and should count the trials"
+            "nave is 1, as for an EvokedArray unless told, and should count the trials; "
+            "or, if this is a single trial, it is quieter than the others"
         )
     elif ratio < 1:
         cause = (

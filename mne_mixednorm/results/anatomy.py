@@ -204,7 +204,10 @@ def _atlas_file(src: mne.SourceSpaces, folder: Path | None, *names: str) -> Path
             *(place / name for place in folders if place for name in names)
         )
     except FileNotFoundError as error:
-        remedy = "run mne.datasets.fetch_fsaverage() once to get the template's atlases"
+        remedy = (
+            "check the name in parc, and run mne.datasets.fetch_fsaverage() once to get "
+            "the template's atlases"
+        )
         raise FileNotFoundError(f"{error}; {remedy}") from None
 
 

@@ -442,7 +442,7 @@ class Solution(NamedList):
             ]
             rules = [f" ({x.rule})" for x in np.ravel(self.selection) if x is not None]
             facts["regularization"] = "/".join(values) + "".join(rules[:1])
-        facts["explained variance"] = f"{self.explained_variance:.1%}"
+        facts["explained variance"] = f"{self.explained_variance:z.1%}"
         undetected = [
             n for k, n in enumerate(self.names) if not self._record(k).detected
         ]

@@ -182,7 +182,7 @@ class Patch:
         The main direction of that current in the head frame. It points out of the cortex.
     vertices : list of array of int
         Its region, as an estimate lists vertices: the sources whose probability of
-        belonging to it is at least 0.4 of the largest.
+        belonging to it is at least about a third of the largest.
     area_interval : tuple of float
         The 95 % credible interval of its area, in m². NaN in a volume.
     centre_radius : float

@@ -335,7 +335,7 @@ def _fit(figures: dict[str, Figure], solution: Solution) -> None:
     if not rows:
         return
     figure = _add(figures, "Fit", 0.4 + 2.1 * len(rows))
-    figure.suptitle(f"Explained variance: {solution.explained_variance:.1%}")
+    figure.suptitle(f"Explained variance: {solution.explained_variance:z.1%}")
     widths = 2 if any(len(row[-1].times) > 1 for row in rows) else 1, 1, 1
     grid = figure.subplots(len(rows), 3, squeeze=False, width_ratios=widths)
     for (first, *heads), (name, kind, measured, residual) in zip(

@@ -194,6 +194,18 @@ def test_a_mirrored_pair_is_two_patches_and_a_deep_source_one(ball):
     assert_allclose(solve(20 * dipole([0, 0, 0])[:, None])[0], [[0, 0, 0]], atol=0.011)
 
 
+def test_many_patches_do_not_pass_for_diffuse_activity(ball):
+    solve, dipole, *_ = ball
+    places = 0.01 * np.array(
+        [(-4, 0, 3), (-2, -4, -2), (-1, 4, -3), (1, -4, 3), (2, 4, 3), (4, 0, -3)]
+    )
+    latencies = np.c_[[2, 3, 4, 5, 2.5, 4.5]]
+    courses = np.exp(-0.5 * ((np.arange(8) - latencies) / 1.2) ** 2)
+    found, response = solve(50 * np.transpose([dipole(p) for p in places]) @ courses)
+    assert_allclose(found, places, atol=0.01)
+    assert response.diffuse_share < 0.05
+
+
 def test_a_slow_patch_below_the_principal_components_is_found(ball):
     solve, dipole, *_ = ball
     signal = np.zeros((50, 200))

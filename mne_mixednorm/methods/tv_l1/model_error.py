@@ -1,11 +1,11 @@
 """Model error and diffuse activity, inferred from what a first fit of TV-L1 leaves.
 
-The data are taken as noise, plus errors of gain and position that are independent between
-the sensors, plus diffuse activity of the whole cortex, plus the regions of the first fit.
-All their variances maximise the evidence, and a region must add enough to it.
+The model is that of ``solvers.core.model_error``, whose sources are here the regions of the
+first fit. A region must add enough to the evidence.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..._utils.typing import Array, Mask
 from ...model.source_space import components, edge_matrix, source_positions
 from ...noise.model import Noise
 from ...solvers.core.linalg import fields_of, row_norms, slices_of
+from ...solvers.core.model_error import ModelError, fit_variances
 from ...solvers.tv.penalty import TvPenalty
 from ...solvers.tv.solver import TvSolver
 from ..problem import Run
@@ -25,7 +26,6 @@ from ..problem import Run
 _N_AXES = 64  # of sensor space, on which variances are fitted; lead fields fill fewer
 _MAX_COLUMNS = 4  # principal components of the data
 _MAX_REGIONS = 10  # in each of them
-_N_ITER = 10
 
 
 class Region(NamedTuple):
@@ -61,12 +61,17 @@ def with_model_error(
     if not regions:
         return None
 
-    sensors = white @ run.model.whitener * run.model.sensors.whitener.typical_std
-    diffuse = _diffuse_cov(fields, solver.penalty)
-    covs, kept = _select(columns @ white.T, [sensors @ sensors.T, diffuse], regions)
+    unwhitened = run.model.sensors.fields
+    errors = ModelError.of(
+        white @ run.model.whitener,
+        unwhitened.reshape(-1, unwhitened.shape[2]),
+        _smoothed(fields, solver.penalty),
+        run.model.channels.is_eeg,
+    )
+    covs, kept = _select(columns @ white.T, errors, regions)
     # Noise and error are summed over the window, as the penalty sums over it.
     error = np.tensordot(variances / _total_variance(noise), covs, 1)
-    share = np.vdot(error, diffuse)
+    share = np.vdot(error, errors.diffuse_cov)
 
     positions = source_positions(run.sources.src)[run.sources.indices]
     tree = KDTree(positions[np.any([region.members for region in kept], axis=0)])
@@ -107,16 +112,12 @@ def _strong_columns(data: Array, noise: Noise) -> tuple[Array, Array]:
     return courses[strong] @ data.T / np.sqrt(variances)[:, np.newaxis], variances
 
 
-def _diffuse_cov(fields: Array, penalty: TvPenalty) -> Array:
-    """Return the sensors' covariance, of unit trace, for currents smoothed over two rings.
-
-    ``fields`` is (n_sources, n_orient, n_channels).
-    """
+def _smoothed(fields: Array, penalty: TvPenalty) -> Array:
+    """Sum fields, (n_sources, n_orient, n_channels), over two rings of neighbours."""
     links = edge_matrix(penalty.edges, len(fields))
     step = links + links.T + sparse.eye_array(len(fields))
     smooth = step @ (step @ fields.reshape(len(fields), -1))
-    smooth = smooth.reshape(-1, fields.shape[2])
-    return smooth.T @ smooth / np.vdot(smooth, smooth)
+    return smooth.reshape(fields.shape)
 
 
 def _regions(fields: Array, penalty: TvPenalty, coef: Array) -> list[Region]:
@@ -140,40 +141,30 @@ def _regions(fields: Array, penalty: TvPenalty, coef: Array) -> list[Region]:
 
 
 def _select(
-    columns: Array, errors: list[Array], regions: list[Region]
+    columns: Array, errors: ModelError, regions: list[Region]
 ) -> tuple[Array, list[Region]]:
     """Return the error's covariance in each column, and the regions that are needed.
 
-    ``columns`` (n_columns, n_channels) have white noise of unit variance. ``errors`` holds
-    the covariance of the sensors' errors and then the diffuse one, each up to a factor.
+    ``columns`` (n_columns, n_channels) have white noise of unit variance.
     """
-    axes = np.linalg.eigh(errors[-1])[1][:, -_N_AXES:]
-    columns = columns @ axes
-    shapes = axes.T @ np.array([*errors, *(region.cov for region in regions)]) @ axes
+    sensor_covs = errors.sensor_cov(columns)
+    axes = np.linalg.eigh(errors.diffuse_cov)[1][:, -_N_AXES:]
+    fit_shapes = partial(
+        fit_variances,
+        columns @ axes,
+        np.eye(axes.shape[1]),
+        axes.T @ sensor_covs @ axes,
+    )
+    covs = errors.diffuse_cov, *(region.cov for region in regions)
+    shapes = [axes.T @ cov @ axes for cov in covs]
     fits = []
     while regions:  # backward elimination
-        variances, evidence = _fit_variances(columns, shapes)
-        score = evidence - calibration.TV_REGION_EVIDENCE * len(regions)
-        fits.append((score, variances[:, : len(errors)], regions))
-        weakest = int(variances[:, len(errors) :].sum(axis=0).argmin())
-        shapes = np.delete(shapes, len(errors) + weakest, axis=0)
+        fit = fit_shapes(shapes)
+        score = fit.log_likelihood - calibration.TV_REGION_EVIDENCE * len(regions)
+        fits.append((score, fit.variances, regions))
+        weakest = int(fit.variances[:, 2:].sum(axis=0).argmin())
+        del shapes[1 + weakest]
         regions = regions[:weakest] + regions[weakest + 1 :]
     _, variances, regions = max(fits, key=lambda fit: fit[0])
-    return np.tensordot(variances, errors, 1), regions
-
-
-def _fit_variances(columns: Array, shapes: Array) -> tuple[Array, float]:
-    """Return variances (n_columns, n_shapes) by MacKay's updates, and the log evidence."""
-    n_columns, size = columns.shape
-    flat = shapes.reshape(len(shapes), -1)
-    energies = np.sum(columns**2, axis=1, keepdims=True)
-    variances = energies / np.trace(shapes, axis1=1, axis2=2) / len(shapes)
-    variances[:, :2] /= 10
-    for _ in range(_N_ITER):
-        precision = np.linalg.inv(np.eye(size) + np.tensordot(variances, shapes, 1))
-        weighted = precision @ columns[..., np.newaxis]
-        explained = (weighted * weighted.mT).reshape(n_columns, -1) @ flat.T
-        variances *= explained / (precision.reshape(n_columns, -1) @ flat.T)
-    total = np.eye(size) + np.tensordot(variances, shapes, 1)
-    misfit = np.vdot(columns, np.linalg.solve(total, columns[..., np.newaxis]))
-    return variances, -float(misfit + np.linalg.slogdet(total)[1].sum()) / 2
+    sensor, diffuse = variances.T[:2, :, np.newaxis, np.newaxis]
+    return sensor * sensor_covs + diffuse * errors.diffuse_cov, regions
