@@ -42,6 +42,8 @@ def test_a_noisy_condition_takes_no_source_from_a_clean_one(method, meeg):
 )
 def test_a_wrong_noise_level_is_measured_and_reported(method, clean, factor, cause):
     evokeds, forward, noise_cov = clean
+    # Part of an excess would be put down to overfitting, if there were few samples.
+    noise_cov["nfree"] = 10**6
     expected = AUTOMATIC[method](*clean, **WINDOW)
     noise_cov["data"] /= factor
     with pytest.warns(RuntimeWarning, match=cause):

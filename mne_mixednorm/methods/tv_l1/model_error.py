@@ -159,7 +159,8 @@ def _select(
     shapes = [axes.T @ cov @ axes for cov in covs]
     fits = []
     while regions:  # backward elimination
-        fit = fit_shapes(shapes)
+        # A prior on the sensors' error would blur strong data from a right forward.
+        fit = fit_shapes(shapes, prior_dof=0)
         score = fit.log_likelihood - calibration.TV_REGION_EVIDENCE * len(regions)
         fits.append((score, fit.variances, regions))
         weakest = int(fit.variances[:, 2:].sum(axis=0).argmin())

@@ -95,6 +95,7 @@ def fit_variances(
     shapes: Sequence[Array],
     start: Array | None = None,
     other_sums: Array | float = 0.0,
+    prior_dof: float = _PRIOR_DOF,
 ) -> VarianceFit:
     """Maximise the evidence of the rows of data by MacKay's fixed-point updates.
 
@@ -103,6 +104,7 @@ def fit_variances(
     shapes : D and then each Q_k, all (n_dims, n_dims) and of about unit trace
     start : earlier variances, (n_components, 1 + n_shapes)
     other_sums : the ``sensor_sums`` of other data from the same sensors
+    prior_dof : the weight of the prior on δ², in observations
     """
     n_components, n_dims = data.shape
     prior = calibration.SENSOR_ERROR**2
@@ -132,7 +134,7 @@ def fit_variances(
         dof = variances * np.c_[np.vecdot(inverse, errors), inverse @ flat.T]
         share = float(dof[0, :2].sum() / n_dims)
         sums = np.array([power[:, 0].sum(), dof[:, 0].sum()])
-        power[:, 0], dof[:, 0] = sums + other_sums + _PRIOR_DOF * np.array([prior, 1])
+        power[:, 0], dof[:, 0] = sums + other_sums + prior_dof * np.array([prior, 1])
         variances = np.maximum(power, 1e-20) / np.maximum(dof, 1e-10)
     log_det = -2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum()
     log_likelihood = -(np.vdot(data, weighted) + log_det) / 2
