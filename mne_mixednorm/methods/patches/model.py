@@ -119,11 +119,8 @@ class PatchModel:
             whitener.matrix, whitener.is_eeg, whitener.typical_std, unwhitened
         )
         identity = np.eye(len(correction))
-        fields = fields_of(run.gain, run.n_orient)
-        fields = fields[:: len(fields) // 1000 + 1] @ (identity + correction).T
-        basis = spatial_basis(fields, run.noise.whiten(identity))
-        gain = (run.gain.T @ (basis + correction.T @ basis)).astype(np.float32)
-        gain = gain.reshape(-1, run.n_orient, basis.shape[1])[self.rows]
+        corrected = identity + correction
+        basis, gain = self._project(run, corrected, run.noise.whiten(identity))
 
         moves = motions(gain, self.axes, self.cells.source_mesh.points - _HEAD_CENTRE)
         to_basis = basis.T @ whitener.matrix
@@ -139,11 +136,24 @@ class PatchModel:
             is_eeg,
         )
         likelihood = run.model.gain_cache.get(
-            "shift", lambda: self._shift_likelihood(run, correction), *self.key
+            "shift", lambda: self._shift_likelihood(run, corrected), *self.key
         )
         return ReducedGain(basis, replace(sensors, shift_likelihood=likelihood))
 
-    def _shift_likelihood(self, run: Run, correction: Array) -> tuple[Array, Array]:
+    def _project(
+        self, run: Run, corrected: Array, whitener: Array, max_dims: int | None = None
+    ) -> tuple[Array, Array]:
+        """Return the main directions of ``corrected @ run.gain``, and that gain in them.
+
+        They are channels × directions, and sources × axes × directions.
+        """
+        fields = fields_of(run.gain, run.n_orient)
+        subset = fields[:: len(fields) // 1000 + 1] @ corrected.T
+        basis = spatial_basis(subset, whitener)[:, :max_dims]
+        gain = (run.gain.T @ (corrected.T @ basis)).astype(np.float32)
+        return basis, gain.reshape(-1, run.n_orient, basis.shape[1])[self.rows]
+
+    def _shift_likelihood(self, run: Run, corrected: Array) -> tuple[Array, Array]:
         """Return what the MEG channels of noise_cov say of the coregistration.
 
         In EEG, a wrong skull and misplaced electrodes change the background as a shift does.
@@ -153,12 +163,8 @@ class PatchModel:
         on_cortex = np.isfinite(self.cells.areas)
         if is_meg.sum() < 2 or not on_cortex.any():
             return NO_LIKELIHOOD
-        corrected = (np.eye(len(correction)) + correction)[is_meg]
-        fields = fields_of(run.gain, run.n_orient)
-        subset = fields[:: len(fields) // 1000 + 1] @ corrected.T
-        basis = spatial_basis(subset, np.eye(len(corrected)))[:, :SCREEN_DIMS]
-        gain = (run.gain.T @ (corrected.T @ basis)).astype(np.float32)
-        gain = gain.reshape(-1, run.n_orient, basis.shape[1])[self.rows]
+        identity = np.eye(is_meg.sum())
+        basis, gain = self._project(run, corrected[is_meg], identity, SCREEN_DIMS)
         points = self.cells.source_mesh.points
         normals = (self.axes @ self.cells.normals[..., np.newaxis]).mT
         moves = motions(gain, self.axes, points - _HEAD_CENTRE)

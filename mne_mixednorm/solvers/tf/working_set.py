@@ -25,9 +25,7 @@ from .descent import MAX_STEPS, Atoms, Point, SparseGroupNorm, descend, reweight
 from .frame import Frame
 
 _N_LEADING = 16  # components of the residual in the bound
-_CHUNK_SIZE = (
-    2**18
-)  # coefficients at a time, so that they stay in the processor's cache
+_CHUNK_SIZE = 2**18  # coefficients at a time, which fit the processor's cache
 _MIN_CANDIDATES = 60
 _RESCORED_PER_CANDIDATE = 30  # after an incomplete working set
 _MIN_SCORE_RATIO = 0.85  # of a candidate, relative to λ
